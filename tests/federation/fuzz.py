@@ -19,13 +19,14 @@ from torch_lcc.federation.asks import Ask, Subject, contribution_bytes
 from torch_lcc.federation.coordinator.gate import StudyGate
 from torch_lcc.federation.joint import Joint
 from torch_lcc.federation.layout import Layout
-from torch_lcc.federation.profile import EVALUATE, Profile, loss_segments
+from torch_lcc.federation.profile import Profile, loss_segments
 from torch_lcc.federation.site.contributor import Contributor
 from torch_lcc.federation.site.face import resources_of
 from torch_lcc.federation.site.ledger import FileLedger
 from torch_lcc.federation.site.link import SiteLink
 from torch_lcc.federation.site.session import SiteSession
 from torch_lcc.study import document, parties, sealing
+from torch_lcc.study.kinds import EVALUATE
 from torch_lcc.wire import frames
 from torch_lcc.wire.frames import Header, Kind
 from torch_lcc.worker.adder import Adder

@@ -17,14 +17,9 @@ from torch_lcc.federation.coordinator.attendance import Deadline
 from torch_lcc.federation.coordinator.snapshot import Snapshot
 from torch_lcc.federation.joint import Joint
 from torch_lcc.federation.layout import Layout
-from torch_lcc.federation.profile import (
-    EVALUATE,
-    SUM,
-    loss_segments,
-    private_segments,
-    sum_segments,
-)
+from torch_lcc.federation.profile import loss_segments, private_segments, sum_segments
 from torch_lcc.study import sealing
+from torch_lcc.study.kinds import EVALUATE, SUM
 from torch_lcc.wire import frames
 from torch_lcc.worker.adder import Adder
 

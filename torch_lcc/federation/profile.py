@@ -22,7 +22,6 @@ from torch_lcc.wire.frames import decode_meta, encode_meta
 MAX_PROFILE_BYTES = 4 << 20
 # Moments take so many columns, of values below 2^top that are cut off below 2^−point.
 MAX_COLUMNS, MOMENT_TOP, MOMENT_POINT = 1 << 18, 160, 192
-SUM, MOMENTS, EVALUATE = "sum", "moments", "evaluate"
 # Under differential privacy, a sum counts in steps of the clip over this.
 CLIP_UNITS = 1 << 20
 # In place of a key, the name of a result that is not a dict.
@@ -38,7 +37,7 @@ class Profile:
     `reduction` is "mean" or "sum", and `criterion` names one of torch's. `row` is the shape of an
     input row. `sums` has what each named function returned when it was tried, or None if that
     failed. `held` has the digests of the model's tensors that the site was sent earlier, and
-    `spent` counts its answers under differential privacy.
+    `spent` counts its answers under differential privacy. `allow` has the kinds that it answers.
     """
 
     model: Architecture | None
@@ -51,6 +50,7 @@ class Profile:
     held: tuple[str | None, ...] = ()
     spent: int = 0
     offers: tuple[Offer, ...] = ()
+    allow: tuple[str, ...] = ()
 
     def encode(self) -> bytes:
         sums = {
@@ -82,6 +82,7 @@ class Profile:
             optionals(fields.get("held"), str),
             max(0, typed(fields.get("spent"), int)),
             tuple(map(Offer.parse, typed(fields.get("offers"), list))),
+            listed(fields.get("allow"), str),
         )
 
 

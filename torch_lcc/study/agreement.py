@@ -12,6 +12,7 @@ from functools import cached_property
 from torch_lcc.coding.plan import Plan, plan
 from torch_lcc.errors import PlanError, check_count
 from torch_lcc.study.differential import DifferentialPrivacy
+from torch_lcc.study.kinds import LOSS
 from torch_lcc.study.parties import Party
 from torch_lcc.study.text import likeness
 from torch_lcc.wire.addresses import parse_address
@@ -20,8 +21,6 @@ from torch_lcc.wire.keys import MAX_WORKERS
 VERSION = 1
 MAX_SITES = 1024
 COORDINATOR = 0
-# The only kind of sum that may leave sites out.
-LOSS = "loss"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,6 +114,7 @@ class Agreement:
         return "worker" if rank <= len(self.workers) else "site"
 
     def fewest_sites(self, kind: str) -> int:
+        """Only a training step may leave sites out."""
         return len(self.sites) - (self.absent if kind == LOSS else 0)
 
     def check_sites(self, kind: str, sites: tuple[int, ...]) -> None:

@@ -13,7 +13,8 @@ from torch_lcc.errors import ClusterError, SiteError
 from torch_lcc.federation.coordinator import fit
 from torch_lcc.federation.coordinator.attendance import Attendance, Deadline
 from torch_lcc.launch import forks
-from torch_lcc.study.agreement import LOSS, Agreement
+from torch_lcc.study.agreement import Agreement
+from torch_lcc.study.kinds import LOSS
 from torch_lcc.wire import addresses
 
 # Once the study could go on, the other parties get this long.

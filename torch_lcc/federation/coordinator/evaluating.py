@@ -8,7 +8,7 @@ from typing import Any
 
 from torch_lcc.errors import LCCError, SiteError
 from torch_lcc.federation.additivity import Additivity
-from torch_lcc.federation.coordinator.fit import OPT_IN
+from torch_lcc.federation.coordinator.fit import OPT_IN, require_allowed
 from torch_lcc.federation.coordinator.seats import Seat
 from torch_lcc.federation.coordinator.summing import Refusal
 from torch_lcc.federation.joint import Joint
@@ -17,6 +17,7 @@ from torch_lcc.field import quantize
 from torch_lcc.field.tensor import FieldTensor, split
 from torch_lcc.program.function import to_real
 from torch_lcc.study.agreement import Agreement
+from torch_lcc.study.kinds import EVALUATE
 from torch_lcc.torch_internals import pytree
 from torch_lcc.wire.frames import quote
 
@@ -30,6 +31,7 @@ class Evaluator:
 
     def evaluate(self, f: Callable[..., Any], ask: Callable[[Joint], FieldTensor]) -> Any:
         """Offers show no function, so those with its name are tried until all sites accept."""
+        require_allowed(self._seats, EVALUATE)
         errors: list[Exception] = []
         for offers in itertools.islice(self._candidates(name_of(f)), _MOST_CANDIDATES):
             try:

@@ -31,6 +31,14 @@ def require_alike(seats: Sequence[Seat]) -> None:
     _require_schema(seats)
 
 
+def require_allowed(seats: Sequence[Seat], kind: str) -> None:
+    """Before any site is asked, so that the others answer nothing in vain."""
+    for name, profile in _profiles(seats):
+        if kind not in profile.allow:
+            allowed = ", ".join(map(quote, profile.allow[:10])) or "nothing"
+            raise SiteError(f"site {name} does not allow {kind!r} requests; it allows {allowed}")
+
+
 def require_model(seats: Sequence[Seat], model: Architecture) -> None:
     for name, profile in _profiles(seats):
         if profile.model is None:

@@ -34,8 +34,6 @@ from torch_lcc.federation.coordinator.summing import Query, Summer, Total
 from torch_lcc.federation.layout import Segment
 from torch_lcc.federation.profile import (
     BARE,
-    MOMENTS,
-    SUM,
     Outputs,
     loss_segments,
     moment_segments,
@@ -44,7 +42,7 @@ from torch_lcc.federation.profile import (
 )
 from torch_lcc.launch import machine
 from torch_lcc.program.format import Shape
-from torch_lcc.study.agreement import LOSS
+from torch_lcc.study.kinds import LOSS, MOMENTS, SUM
 from torch_lcc.study.membership import Membership
 from torch_lcc.training.monitor import Monitor
 

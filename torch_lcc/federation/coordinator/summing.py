@@ -15,7 +15,7 @@ from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import ClusterError, NonFiniteError, RangeError, SiteError
 from torch_lcc.federation.architecture import joint_digest
 from torch_lcc.federation.asks import Ask, Subject, contribution_bytes
-from torch_lcc.federation.coordinator import adding
+from torch_lcc.federation.coordinator import adding, fit
 from torch_lcc.federation.coordinator.attendance import Attendance, Deadline
 from torch_lcc.federation.coordinator.report import FederatedReport
 from torch_lcc.federation.coordinator.scales import Scales
@@ -23,9 +23,9 @@ from torch_lcc.federation.coordinator.seats import Seat
 from torch_lcc.federation.coordinator.snapshot import Snapshot
 from torch_lcc.federation.joint import Joint
 from torch_lcc.federation.layout import Layout, Segment
-from torch_lcc.federation.profile import EVALUATE
 from torch_lcc.field.tensor import FieldTensor
-from torch_lcc.study.agreement import LOSS, Agreement
+from torch_lcc.study.agreement import Agreement
+from torch_lcc.study.kinds import EVALUATE, LOSS
 from torch_lcc.study.request import SumRequest
 
 # The gauges of one reading give scales that fit the next. More are needed only if sites change.
@@ -62,6 +62,7 @@ class Summer:
         agreement, last = self._agreement, None
 
         def arrange(seats: Sequence[Seat]) -> Layout:
+            fit.require_allowed(seats, query.subject.purpose)
             segments = query.segments(seats)
             return Layout(
                 segments, query.scales.tops(segments), len(agreement.sites), agreement.plan.shards

@@ -16,8 +16,6 @@ from torch_lcc.federation.asks import Ask, Subject
 from torch_lcc.federation.layout import Array, Segment
 from torch_lcc.federation.profile import (
     BARE,
-    MOMENTS,
-    SUM,
     Outputs,
     Profile,
     loss_segments,
@@ -32,7 +30,8 @@ from torch_lcc.federation.site.objective import EMBEDDINGS, Criterion, Loss, pre
 from torch_lcc.federation.site.offering import Offering
 from torch_lcc.field import quantize
 from torch_lcc.program.format import Shape
-from torch_lcc.study.agreement import LOSS, Agreement
+from torch_lcc.study.agreement import Agreement
+from torch_lcc.study.kinds import EVALUATE, LOSS, MOMENTS, SUM
 from torch_lcc.training.modules import first_layer
 
 Values = Sequence[Tensor | Array | None]
@@ -52,6 +51,7 @@ class Resources:
     sums: Mapping[str, Callable[[Any], Any]]
     originals: Sequence[Tensor]
     outside_budget: frozenset[str]
+    allow: tuple[str, ...]
     offerings: tuple[Offering, ...] = ()
 
 
@@ -59,8 +59,11 @@ class Contributor:
     """Raises `Unfit` for what is wrong whichever weights come."""
 
     def __init__(self, resources: Resources, agreement: Agreement, tell: Tell) -> None:
-        self._net, self._loss, self._sums = resources.net, resources.loss, resources.sums
-        self._rate, self._tell, self.offerings = agreement.rate, tell, resources.offerings
+        self._net, self._loss = resources.net, resources.loss
+        self._rate, self._tell = agreement.rate, tell
+        # What is not allowed is not described either.
+        self._sums = resources.sums if SUM in resources.allow else {}
+        self.offerings = resources.offerings if EVALUATE in resources.allow else ()
         self._data: Data | None = None
         self._row: Shape | None = None
         indices = self._net is not None and any(
@@ -80,6 +83,7 @@ class Contributor:
             columns,
             targets,
             {name: self._try_sum(name) for name in self._sums},
+            allow=resources.allow,
         )
 
     @property

@@ -22,6 +22,7 @@ from torch_lcc.federation.site.model import forget_seeds
 from torch_lcc.federation.site.objective import Criterion, Loss
 from torch_lcc.federation.site.offering import offering
 from torch_lcc.launch import machine
+from torch_lcc.study.kinds import check_allow
 from torch_lcc.study.membership import Membership
 from torch_lcc.worker.dialer import to_terminal
 
@@ -40,6 +41,8 @@ class Site:
             `Federation.sum`. Each is tried once when the site starts, to learn its shapes.
         outside_budget: Under differential privacy, the names of the `sums`, and of the offered
             functions, that this site releases all the same. They get no noise.
+        allow: The kinds of request that this site answers, named after `Federation`'s methods:
+            "loss", "moments", "sum" and "evaluate". By default all four.
     """
 
     def __init__(
@@ -52,6 +55,7 @@ class Site:
         collate_fn: Collate | None = None,
         sums: Mapping[str, Callable[[Any], Any]] | None = None,
         outside_budget: Iterable[str] = (),
+        allow: Iterable[str] | None = None,
     ) -> None:
         if net is not None:
             Architecture.of(net)
@@ -84,6 +88,7 @@ class Site:
             dict(sums or {}),
             [] if net is None else tensors_of(net),
             frozenset(released),
+            check_allow(allow),
         )
 
     def offer(

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_lcc.federation.asks import MAX_ASK_BYTES, Ask
-from torch_lcc.federation.profile import MOMENTS, SUM
 from torch_lcc.federation.site.joining import Part
 from torch_lcc.federation.site.session import Accepted, SiteSession
-from torch_lcc.study.agreement import LOSS
+from torch_lcc.study.kinds import LOSS, MOMENTS, SUM
 from torch_lcc.study.membership import Membership
 from torch_lcc.study.text import listed, typed
 from torch_lcc.wire import frames

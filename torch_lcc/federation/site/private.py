@@ -25,7 +25,8 @@ from torch_lcc.federation.site.ledger import Ledger
 from torch_lcc.federation.site.model import as_asked, fresh
 from torch_lcc.federation.site.objective import Criterion, prepared
 from torch_lcc.field import masks
-from torch_lcc.study.agreement import LOSS, Agreement
+from torch_lcc.study.agreement import Agreement
+from torch_lcc.study.kinds import LOSS
 from torch_lcc.wire.frames import quote
 
 # By how much, relative to the clip, rounding can let a row's norm exceed it.

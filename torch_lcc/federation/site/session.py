@@ -21,14 +21,14 @@ from torch import Tensor
 from torch_lcc.federation.architecture import digest_of, joint_digest
 from torch_lcc.federation.asks import NONCE_BYTES, Ask, Subject, contribution_bytes
 from torch_lcc.federation.layout import ABSENT, Array, Dither, Layout, Measured
-from torch_lcc.federation.profile import EVALUATE, Profile
+from torch_lcc.federation.profile import Profile
 from torch_lcc.federation.site import sharing
 from torch_lcc.federation.site.contributor import Contributor, Tell
 from torch_lcc.federation.site.joining import Offerings, Part
 from torch_lcc.field import masks
 from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.study import sealing
-from torch_lcc.study.agreement import LOSS
+from torch_lcc.study.kinds import EVALUATE, LOSS
 from torch_lcc.study.membership import Membership
 from torch_lcc.study.request import SumRequest
 from torch_lcc.wire import frames
@@ -91,6 +91,8 @@ class SiteSession:
     def accept(self, ask: Ask, sent: Sequence[int], payload: Tensor, reply_bytes: int) -> Accepted:
         """`payload` has the bytes of the tensors `sent`. Raises `ValueError` to refuse."""
         agreement, subject = self._agreement, ask.subject
+        if subject.purpose not in self._profile.allow:
+            raise ValueError(f"this site does not allow {frames.quote(subject.purpose)} requests")
         agreement.check_sites(subject.purpose, ask.sites)
         if dict(zip(ask.sites, ask.nonces, strict=True)).get(self._index) != self.nonce.hex():
             raise ValueError("it does not list this site with its current nonce")
