@@ -1,4 +1,4 @@
-"""The coordinator: fit the hospitals' model without seeing a row. Run it again to resume."""
+"""The coordinator: fit the hospitals' model from sums over them. Run it again to resume."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""One hospital: serve a study from a file that never leaves this machine."""
+"""One hospital: serve a study from its own file, for a coordinator that it trusts."""
 
 import argparse
 from pathlib import Path

@@ -96,6 +96,7 @@ def test_by_default_a_step_waits_for_every_site(spawner, tmp_path):
             wait_until(lambda: real.right_for(federation) and not federation.last_step.dead)
         wait_until(lambda: all(map(gone, real.pids.values())))
     log = (tmp_path / "zürich.log").read_text()
+    assert log.count("the coordinator can read rows") == 1
     assert (
         "in train mode and the gradient of 15 parameters, with all 3 sites; sent 3 sealed shares"
         in log

@@ -3,6 +3,7 @@
 import shutil
 import stat
 import unicodedata
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ import pytest
 import torch_lcc as lcc
 from torch_lcc import cli
 from torch_lcc.study import document, parties
+from torch_lcc.study.explanation import explain
 from torch_lcc.study.membership import Membership
 
 STORED = Path(__file__).parent / "format_1"
@@ -141,6 +143,9 @@ def test_the_explanation_says_who_learns_what_and_what_remains(text, capsys):
     ):
         assert words in said
     assert "with and without" not in said
+    assert "can read the sites' rows" in said[:100]
+    assert all(party.identity in said for party in document.read("study.toml").parties)
+    assert all(f"- {kind}: " in said for kind in ("loss", "moments", "sum", "evaluate"))
     cli.main(["explain", str(STORED / "study.toml")])
     assert "any site's gradient" in " ".join(capsys.readouterr().out.split())
 
@@ -153,6 +158,17 @@ def test_an_agreement_and_a_key_of_format_1_still_open(tmp_path):
     assert member.agreement.fingerprint == "6eac 0813 53d5 3b4f 5b64 697d 776a 6afd 75d9 0019"
     assert "PRIVATE" not in repr(member)
     assert parties.read_public(STORED / "a.pub") == member.party
+
+
+@pytest.mark.parametrize("honest", [1, 2])
+def test_the_explanation_lists_the_conditions_beside_epsilon(honest):
+    agreement = document.read(STORED / "private.toml")
+    agreement = replace(agreement, dp=replace(agreement.dp, honest_sites=honest))
+    (section,) = (part for part in explain(agreement).split("\n\n") if "epsilon=" in part)
+    said = " ".join(section.split())
+    for words in ("several rows", "ledger", "outside the budget", "each row by itself", "reply"):
+        assert words in said
+    assert ("at most 1 of the" in said, "1 more in each sum" in said) == (honest == 2,) * 2
 
 
 def test_an_agreement_with_differential_privacy_keeps_its_fingerprint():
@@ -181,7 +197,7 @@ def test_differential_privacy_is_part_of_the_agreement(private, capsys):
     assert cli.main(["explain", "study.toml"]) == 0
     said = " ".join(capsys.readouterr().out.split())
     assert all(words in said for words in ("epsilon=3", "500 requests", "after 2 s", "outside"))
-    assert "not differential privacy" not in said
+    assert not any(words in said for words in ("no differential privacy", "moments"))
     assert cli.main(f"{AGREE} --workers w1.pub=a w2.pub=b --epsilon 3".split()) == 1
     assert "differential privacy lacks delta, clip, steps, rows" in capsys.readouterr().err
 

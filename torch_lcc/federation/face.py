@@ -29,7 +29,9 @@ _LOG_INTERVAL = 10
 
 
 class Federation:
-    """The coordinator of a study. It learns sums over the sites, and no site's part of them.
+    """The coordinator of a study. It chooses the weights, and learns sums over the sites.
+
+    Without differential privacy, that lets it read the sites' rows, so they must trust it.
 
     Leaving the `with` block ends the study for sites and workers, unless an exception causes it:
     then they wait for the coordinator to start again.

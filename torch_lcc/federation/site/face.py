@@ -28,7 +28,9 @@ from torch_lcc.worker.dialer import to_terminal
 
 
 class Site:
-    """Rows that stay where they are, with the code that a coordinator may have run on them.
+    """A data holder in a study: its rows, and the code that a coordinator may have run on them.
+
+    Without differential privacy, the coordinator can read the rows by its choice of weights.
 
     Args:
         net: The model. The site works on its own copy, with weights that the coordinator sends.
@@ -141,6 +143,7 @@ class Site:
         """
         member = Membership.load(agreement, key, "site")
         counted = _open_ledger(member, ledger or Path(key).with_suffix(".ledger"))
+        _say_worst_case(member, self._resources)
         machine.keep_freed()
         forget_seeds()
         serving.serve(
@@ -151,6 +154,21 @@ class Site:
             wait=wait,
             stay=stay,
             ledger=counted,
+        )
+
+
+def _say_worst_case(member: Membership, resources: Resources) -> None:
+    trusts = f"{member.title} trusts the coordinator {member.agreement.coordinator.name} with"
+    if member.agreement.dp is None:
+        to_terminal(
+            f"{trusts} its rows: the agreement has no differential privacy, so the coordinator can "
+            "read rows from the answers. `torch-lcc explain` says more."
+        )
+    elif resources.outside_budget:
+        names = ", ".join(map(repr, sorted(resources.outside_budget)))
+        to_terminal(
+            f"{trusts} what it releases outside the privacy budget, from which the coordinator may "
+            f"be able to read rows: {names}"
         )
 
 
