@@ -19,10 +19,10 @@ from torch_lcc.federation.asks import Ask, Subject, contribution_bytes
 from torch_lcc.federation.coordinator.gate import StudyGate
 from torch_lcc.federation.joint import Joint
 from torch_lcc.federation.layout import Layout
+from torch_lcc.federation.ledger import FileLedger, Ledger
 from torch_lcc.federation.profile import Profile, loss_segments
 from torch_lcc.federation.site.contributor import Contributor
 from torch_lcc.federation.site.face import resources_of
-from torch_lcc.federation.site.ledger import FileLedger
 from torch_lcc.federation.site.link import SiteLink
 from torch_lcc.federation.site.session import SiteSession
 from torch_lcc.study import document, parties, sealing
@@ -45,7 +45,7 @@ class Targets:
         site.offer(torch.mul, torch.ones(3), bound=1, ids=["a", "b", "c"], additive=True)
         member = self.files.member("zürich")
         contributor = Contributor(resources_of(site), member.agreement, print)
-        self.session = SiteSession(member, contributor, lambda *_: None)
+        self.session = SiteSession(member, contributor, lambda *_: None, Ledger())
         self.site = SiteLink(socket.socket(), member, self.session, len)
         self.adder = Adder(socket.socket(), self.files.member("w2"))
         self.gate = StudyGate(self.files.member("hq"), {})

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import json
 import threading
 from concurrent.futures import Future
 from dataclasses import replace
@@ -11,7 +12,9 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import error, free_port, twin
+from torch_lcc.federation.ledger import FileLedger
 from torch_lcc.federation.site import serving
+from torch_lcc.federation.site.audit import Audit
 from torch_lcc.federation.site.face import resources_of
 from torch_lcc.study import document, parties
 from torch_lcc.study.agreement import Agreement
@@ -65,7 +68,8 @@ def worst_error(federation, net, data, criterion=None):
 class Files:
     """Every party's key and the agreement, in a folder. Parties that it starts are threads."""
 
-    def __init__(self, folder, sites, workers=2, address=None, **terms):
+    def __init__(self, folder, sites, workers=2, address=None, recording=False, **terms):
+        self.recording = recording
         self.folder, self.path, self.stop = folder, folder / "study.toml", threading.Event()
         self.workers = [f"w{rank}" for rank in range(1, workers + 1)]
         made = {
@@ -90,13 +94,22 @@ class Files:
         return Membership(terms, parties.read_private(self.key(name)))
 
     def start_site(self, name, site, stop=None, **edits):
+        records = self.records(name) if self.recording else {}
         lines, member, stop = self.terminals[name], self.member(name, **edits), stop or self.stop
-        resources = resources_of(site)
+        resources, say = resources_of(site), {"inform": lines.append, "warn": lines.append}
         return _in_thread(
-            lambda: serving.serve(
-                resources, member, inform=lines.append, warn=lines.append, stopping=stop.is_set
-            )
+            lambda: serving.serve(resources, member, stopping=stop.is_set, **say, **records)
         )
+
+    def records(self, name):
+        """The site's ledger and audit file, as `serve` opens them."""
+        return {
+            "ledger": FileLedger(self.folder / f"{name}.ledger", self.agreement.fingerprint),
+            "audit": Audit(self.folder / f"{name}.audit", self.member(name)),
+        }
+
+    def audit(self, name):
+        return list(map(json.loads, (self.folder / f"{name}.audit").read_text().splitlines()))
 
     def start_worker(self, name, connect=None, **edits):
         assignment = Assignment(

@@ -21,7 +21,6 @@ from torch_lcc.federation.asks import Subject
 from torch_lcc.federation.profile import CLIP_UNITS
 from torch_lcc.federation.site import clipping
 from torch_lcc.federation.site.face import resources_of
-from torch_lcc.federation.site.ledger import Ledger
 from torch_lcc.federation.site.private import ROUNDING, PrivateContributor
 from torch_lcc.field import masks
 
@@ -37,7 +36,7 @@ def noiseless(tmp_path, monkeypatch):
 
     def total(net, data, **options):
         site = resources_of(lcc.Site(net, data, **options))
-        contributor = PrivateContributor(site, agreement, lambda *a: told.append(a[0]), Ledger())
+        contributor = PrivateContributor(site, agreement, lambda *a: told.append(a[0]))
         trainable = tuple(i for i, p in enumerate(net.parameters()) if p.requires_grad)
         modes = "".join(str(int(m.training)) for m in net.modules())
         subject = Subject(purpose="loss", modes=modes, trainable=trainable)
@@ -267,7 +266,7 @@ def test_a_site_may_serve_under_saved_tensor_hooks(noiseless):
 
 def test_sampling_is_poisson_and_follows_no_seed(tmp_path):
     agreement = Files(tmp_path, "ab", dp=DP, rate=0.25).agreement
-    site = PrivateContributor(resources_of(lcc.Site()), agreement, print, Ledger())
+    site = PrivateContributor(resources_of(lcc.Site()), agreement, print)
     taken = np.zeros((3000, 40))
     for sample in taken:
         torch.default_generator.manual_seed(0), np.random.seed(0), random.seed(0)

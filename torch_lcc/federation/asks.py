@@ -37,7 +37,7 @@ class Subject:
 class Ask:
     """The same for every listed site. Fields are as in `SumRequest` and `Layout`.
 
-    `again` is the digest of the request whose values are to be sent once more, as at other scales.
+    `again` is the digest of the request that first asked for values which are to be sent once more.
     `salt` keeps workers from guessing what the commitment hides.
     """
 

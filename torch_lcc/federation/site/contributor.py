@@ -6,13 +6,13 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from torch_lcc.federation.architecture import Architecture, TensorSpec
-from torch_lcc.federation.asks import Ask, Subject
+from torch_lcc.federation.asks import Subject
 from torch_lcc.federation.layout import Array, Segment
 from torch_lcc.federation.profile import (
     BARE,
@@ -35,9 +35,13 @@ from torch_lcc.study.kinds import EVALUATE, LOSS, MOMENTS, SUM
 from torch_lcc.training.modules import first_layer
 
 Values = Sequence[Tensor | Array | None]
-# Puts a failure on the site's own terminal.
-Tell = Callable[[str, Exception], None]
 _TRIAL_ROWS = 8
+
+
+class Tell(Protocol):
+    """Puts a warning on the site's own terminal, with the `error` behind it."""
+
+    def __call__(self, what: str, error: Exception | None = None, /) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -86,11 +90,6 @@ class Contributor:
             allow=resources.allow,
         )
 
-    @property
-    def spent(self) -> int:
-        """The requests that count against a privacy budget."""
-        return 0
-
     def segments(self, subject: Subject) -> list[Segment]:
         """What it would send. Raises `ValueError` if it has no such thing."""
         profile, model = self.profile, self.profile.model
@@ -114,9 +113,8 @@ class Contributor:
             return moment_segments(profile.row)
         raise ValueError("this site does not offer that")
 
-    def admit(self, ask: Ask) -> float:
-        """The last check of a request. Returns the seconds after which its answer is due."""
-        return 0
+    def admit(self, subject: Subject) -> None:
+        """The last check of a request, before it is counted. Raises `ValueError` to refuse."""
 
     def values(self, subject: Subject, weights: Sequence[Tensor]) -> Values:
         """The tensors of the subject's segments. Why it raises is a secret."""

@@ -14,10 +14,11 @@ from torch import nn
 
 from torch_lcc.errors import SiteError
 from torch_lcc.federation.architecture import Architecture, tensors_of
+from torch_lcc.federation.ledger import FileLedger
 from torch_lcc.federation.site import serving
+from torch_lcc.federation.site.audit import Audit
 from torch_lcc.federation.site.contributor import Resources
 from torch_lcc.federation.site.data import Collate, check_form
-from torch_lcc.federation.site.ledger import FileLedger
 from torch_lcc.federation.site.model import forget_seeds
 from torch_lcc.federation.site.objective import Criterion, Loss
 from torch_lcc.federation.site.offering import offering
@@ -126,6 +127,7 @@ class Site:
         wait: float = math.inf,
         stay: bool = False,
         ledger: str | os.PathLike[str] | None = None,
+        audit: str | os.PathLike[str] | None = None,
     ) -> None:
         """Answer the coordinator until it closes the study, and print what is asked and sent.
 
@@ -140,9 +142,17 @@ class Site:
             stay: Go on to the coordinator's next run, and never return.
             ledger: Under differential privacy, the file that counts this site's answers. By
                 default it lies beside the key, and ends in `.ledger`.
+            audit: A file that gets a line of JSON before each answer leaves. A site that cannot
+                write it answers nothing.
         """
         member = Membership.load(agreement, key, "site")
         counted = _open_ledger(member, ledger or Path(key).with_suffix(".ledger"))
+        try:
+            record = None if audit is None else Audit(Path(audit), member)
+        except ValueError as error:
+            raise SiteError(
+                f"{member.title} cannot take part: {error}. That is {audit}."
+            ) from error
         _say_worst_case(member, self._resources)
         machine.keep_freed()
         forget_seeds()
@@ -154,6 +164,7 @@ class Site:
             wait=wait,
             stay=stay,
             ledger=counted,
+            audit=record,
         )
 
 

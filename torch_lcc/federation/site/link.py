@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import socket
 from collections.abc import Callable, Generator
@@ -85,6 +86,8 @@ class SiteLink(Endpoint):
             )
         except ValueError as refusal:
             self._say(f"refused a request: {refusal}")
+            with contextlib.suppress(ValueError):
+                self._session.record(refused=str(refusal)[:300])
             self._stream.write(frames.note(Kind.FAILED, header.sequence, reason=str(refusal)[:300]))
             return
         reply = self._session.answer(accepted)
@@ -95,6 +98,8 @@ class SiteLink(Endpoint):
     def _describe(self, sequence: int, reply_bytes: int) -> None:
         if reply_bytes != len(self._profile):
             raise ValueError("it expects a profile of another size")
+        assert not isinstance(self._session, str)
+        self._session.describe(reply_bytes)
         profile = torch.frombuffer(bytearray(self._profile), dtype=torch.uint8)
         self._stream.write(frames.frame(Kind.RESULT, b"", [profile], sequence))
         self._say(f"sent the shapes of its model, rows, sums and offers, {reply_bytes:,} bytes")
@@ -119,6 +124,7 @@ class SiteLink(Endpoint):
                 f"the noisy gradient of {entries:,} parameters in {mode} mode, as request "
                 f"{self._session.profile.spent:,} of {dp.steps:,}"
             )
+        what += ", outside the privacy budget" * accepted.outside_budget
         listed_sites = set(ask.sites)
         missing = [site.name for index, site in enumerate(sites) if index not in listed_sites]
         who = f"without {', '.join(missing)}" if missing else f"with all {len(sites)} sites"

@@ -15,18 +15,16 @@ import torch
 from torch import Tensor, nn
 
 from torch_lcc.federation import accounting
-from torch_lcc.federation.asks import Ask, Subject
+from torch_lcc.federation.asks import Subject
 from torch_lcc.federation.layout import Segment
 from torch_lcc.federation.profile import CLIP_UNITS, most_rows, private_segments
 from torch_lcc.federation.site.clipping import ClippedSum, batch_size, warm_up
 from torch_lcc.federation.site.contributor import Contributor, Resources, Tell, Values, checked
 from torch_lcc.federation.site.data import Data, Table, Unfit
-from torch_lcc.federation.site.ledger import Ledger
 from torch_lcc.federation.site.model import as_asked, fresh
 from torch_lcc.federation.site.objective import Criterion, prepared
 from torch_lcc.field import masks
 from torch_lcc.study.agreement import Agreement
-from torch_lcc.study.kinds import LOSS
 from torch_lcc.wire.frames import quote
 
 # By how much, relative to the clip, rounding can let a row's norm exceed it.
@@ -39,11 +37,9 @@ _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 
 
 class PrivateContributor(Contributor):
-    def __init__(
-        self, resources: Resources, agreement: Agreement, tell: Tell, ledger: Ledger
-    ) -> None:
+    def __init__(self, resources: Resources, agreement: Agreement, tell: Tell) -> None:
         assert agreement.dp is not None
-        self._dp, self._ledger, self._failures = agreement.dp, ledger, 0
+        self._dp, self._failures = agreement.dp, 0
         self._usual_sample = agreement.rate * self._dp.rows / len(agreement.sites)
         if resources.net is not None and resources.loss is not None:
             _require_separate_rows(resources.net)
@@ -62,18 +58,6 @@ class PrivateContributor(Contributor):
         )
         super().__init__(released, agreement, tell)
         self.profile = replace(self.profile, row=None)
-
-    @property
-    def spent(self) -> int:
-        return self._ledger.spent
-
-    def admit(self, ask: Ask) -> float:
-        if ask.subject.purpose != LOSS:
-            return 0
-        if ask.again is not None or set(ask.tops) != {0}:
-            raise ValueError("under differential privacy, scales are fixed and no sample is reused")
-        self._ledger.spend(self._dp.steps)
-        return self._dp.delay or 0
 
     def _loss_segments(self, trainable: Sequence[int]) -> list[Segment]:
         assert self.profile.model is not None

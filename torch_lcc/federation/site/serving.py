@@ -7,9 +7,10 @@ import traceback
 from collections.abc import Callable
 
 from torch_lcc.errors import ClusterError, SiteError
+from torch_lcc.federation.ledger import Ledger
+from torch_lcc.federation.site.audit import Audit
 from torch_lcc.federation.site.contributor import Contributor, Resources
 from torch_lcc.federation.site.data import Unfit
-from torch_lcc.federation.site.ledger import Ledger
 from torch_lcc.federation.site.link import SiteLink
 from torch_lcc.federation.site.private import PrivateContributor
 from torch_lcc.federation.site.session import SiteSession
@@ -30,20 +31,19 @@ def serve(
     stay: bool = False,
     stopping: Callable[[], bool] = bool,
     ledger: Ledger | None = None,
+    audit: Audit | None = None,
 ) -> None:
     """Return when the study is over or `stopping()` holds."""
 
-    def tell(what: str, error: Exception) -> None:
-        warn(f"{member.title} {what}:\n{''.join(traceback.format_exception(error)).rstrip()}")
+    def tell(what: str, error: Exception | None = None) -> None:
+        cause = f":\n{''.join(traceback.format_exception(error)).rstrip()}" if error else ""
+        warn(f"{member.title} {what}{cause}")
 
     session: SiteSession | str
     try:
-        contributor = (
-            Contributor(resources, member.agreement, tell)
-            if member.agreement.dp is None
-            else PrivateContributor(resources, member.agreement, tell, ledger or Ledger())
-        )
-        session = SiteSession(member, contributor, tell)
+        kind = Contributor if member.agreement.dp is None else PrivateContributor
+        contributor = kind(resources, member.agreement, tell)
+        session = SiteSession(member, contributor, tell, ledger or Ledger(), audit)
     except Unfit as problem:
         # It dials all the same, so that a coordinator which is waiting learns why.
         session, wait, stay = str(problem), min(wait, _REPORTING_SECONDS), False

@@ -21,14 +21,16 @@ from torch import Tensor
 from torch_lcc.federation.architecture import digest_of, joint_digest
 from torch_lcc.federation.asks import NONCE_BYTES, Ask, Subject, contribution_bytes
 from torch_lcc.federation.layout import ABSENT, Array, Dither, Layout, Measured
+from torch_lcc.federation.ledger import Ledger
 from torch_lcc.federation.profile import Profile
 from torch_lcc.federation.site import sharing
+from torch_lcc.federation.site.audit import Audit
 from torch_lcc.federation.site.contributor import Contributor, Tell
 from torch_lcc.federation.site.joining import Offerings, Part
 from torch_lcc.field import masks
 from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.study import sealing
-from torch_lcc.study.kinds import EVALUATE, LOSS
+from torch_lcc.study.kinds import EVALUATE, LOSS, SUM
 from torch_lcc.study.membership import Membership
 from torch_lcc.study.request import SumRequest
 from torch_lcc.wire import frames
@@ -42,6 +44,8 @@ class _Held(NamedTuple):
 
 
 class _Answered(NamedTuple):
+    """The values that were computed last. `request` is the digest of the first to ask for them."""
+
     request: str
     content: str
     values: Measured | None
@@ -58,12 +62,22 @@ class Accepted(NamedTuple):
     weights: list[_Held]
     content: str
     delay: float
+    outside_budget: bool
 
 
 class SiteSession:
     """`tell` is given each failure that must stay on this machine."""
 
-    def __init__(self, member: Membership, contributor: Contributor, tell: Tell) -> None:
+    def __init__(
+        self,
+        member: Membership,
+        contributor: Contributor,
+        tell: Tell,
+        ledger: Ledger,
+        audit: Audit | None = None,
+    ) -> None:
+        self._ledger, self._audit = ledger, audit
+        self._released: set[tuple[str, str]] = set()
         self._member, self._contributor, self._tell = member, contributor, tell
         self._agreement, self._profile = member.agreement, contributor.profile
         self._index = member.rank - self._agreement.site_rank(0)
@@ -81,12 +95,22 @@ class SiteSession:
             self._held[i].digest if i in self._held else None for i in range(len(self._specs))
         )
         return replace(
-            self._profile, held=held, spent=self._contributor.spent, offers=self._offerings.offers
+            self._profile, held=held, spent=self._ledger.spent, offers=self._offerings.offers
         )
 
     @property
     def max_payload_bytes(self) -> int:
         return sum(spec.nbytes for spec in self._specs)
+
+    def record(self, **fields: object) -> None:
+        """Add a line to the audit file, if there is one. Raises `ValueError` if it cannot."""
+        if self._audit is not None:
+            self._audit.record(spent=self._agreement.dp and self._ledger.spent, **fields)
+
+    def describe(self, size: int) -> None:
+        """Accept a request for the profile. A site that cannot keep its files refuses even that."""
+        self._ledger.update({})
+        self.record(request="description", bytes=size)
 
     def accept(self, ask: Ask, sent: Sequence[int], payload: Tensor, reply_bytes: int) -> Accepted:
         """`payload` has the bytes of the tensors `sent`. Raises `ValueError` to refuse."""
@@ -125,11 +149,46 @@ class SiteSession:
             raise ValueError("it asks again for something other than this site's last answer")
         if reply_bytes != contribution_bytes(request, self._index):
             raise ValueError("it expects a reply of another size")
-        return Accepted(ask, request, layout, keys, weights, content, self._contributor.admit(ask))
+        self._contributor.admit(subject)
+        name = layout.offering.offer.name if isinstance(layout, Part) else subject.name
+        outside = agreement.dp is not None and subject.purpose != LOSS
+        delay = self._spend(ask)
+        self.record(
+            request=subject.purpose,
+            name=name if subject.purpose in (SUM, EVALUATE) else None,
+            step=ask.step,
+            sites=[agreement.sites[index].name for index in ask.sites],
+            workers=[agreement.workers[rank - 1].name for rank in keys],
+            repeat=ask.again is not None,
+            weights=digest if weights else None,
+            bytes=reply_bytes,
+            outside_budget=outside,
+        )
+        if outside and (subject.purpose, name) not in self._released:
+            self._released.add((subject.purpose, name))
+            self._tell(f"releases {name!r} outside the privacy budget: epsilon does not cover it")
+        return Accepted(ask, request, layout, keys, weights, content, delay, outside)
+
+    def _spend(self, ask: Ask) -> float:
+        """Count a request against the privacy budget. Returns the seconds until its answer is due.
+
+        A repeat is free. All its sites send the same noisy values, so the sum is the same too.
+        """
+        if (dp := self._agreement.dp) is None or ask.subject.purpose != LOSS:
+            return 0
+        if set(ask.tops) != {0}:
+            raise ValueError("under differential privacy, scales are fixed")
+        if ask.again is not None:
+            return 0
+        if not self._ledger.spend(dp.steps):
+            raise ValueError(
+                f"its privacy budget is spent: it has answered all {dp.steps} requests"
+            )
+        return dp.delay or 0
 
     def answer(self, accepted: Accepted) -> Tensor:
         """The next nonce, then a sealed share for each worker that has a key."""
-        _, request, layout, keys, weights, _, delay = accepted
+        _, request, layout, keys, weights, _, delay, _ = accepted
         due = time.monotonic() + delay
         self.nonce = os.urandom(NONCE_BYTES)
         self._held.update(enumerate(weights))
@@ -148,24 +207,22 @@ class SiteSession:
             self._sealers[rank].seal(request.digest, shares[rank], view[NONCE_BYTES:][place])
         if delay and (late := time.monotonic() - due) > 0:
             self._tell(
-                "replies late, which may show the size of its sample",
-                TimeoutError(f"it took {delay + late:.3g} s, and the agreed delay is {delay:g} s"),
+                f"replies late, which may show the size of its sample: it took {delay + late:.3g} "
+                f"s, and the agreed delay is {delay:g} s"
             )
         time.sleep(max(0, due - time.monotonic()))
         return reply
 
     def _summand(self, accepted: Accepted, layout: Layout) -> list[FieldTensor]:
         ask = accepted.ask
-        if ask.again and self._last:
-            values, random = self._last.values, self._last.random
-        else:
+        if not (ask.again and self._last):
             state = torch.get_rng_state()
             values = self._compute(ask.subject, accepted.weights, layout)
             sampled = ask.subject.purpose == LOSS and self._agreement.rate < 1
             # A rehearsal shares its generator with the user's program, and may follow its seed.
             random = sampled or not (self._member.rehearsal or state.equal(torch.get_rng_state()))
-        self._last = _Answered(accepted.request.digest.hex(), accepted.content, values, random)
-        return layout.pack(values, self._dither(self._last, layout))
+            self._last = _Answered(accepted.request.digest.hex(), accepted.content, values, random)
+        return layout.pack(self._last.values, self._dither(self._last, layout))
 
     def _weights(self, sent: Sequence[int], payload: Tensor) -> list[_Held]:
         if list(sent) != sorted(set(sent) & set(range(len(self._specs)))):

@@ -1,11 +1,12 @@
-"""How many requests a site has answered under differential privacy."""
+"""The ledger: counts of the requests that sites have answered, where those are limited."""
 
 from __future__ import annotations
 
 import fcntl
 import json
 import os
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,44 +16,64 @@ _FORMAT, _VERSION = "torch_lcc privacy ledger", 1
 
 
 class Ledger:
-    """Counts in memory, as is enough for a rehearsal."""
+    """Counts in memory, as is enough for a rehearsal.
+
+    Each count has a name. The one with an empty name is of answers under differential privacy.
+    """
 
     def __init__(self) -> None:
-        self.spent = 0
+        self.counts: Counter[str] = Counter()
 
-    def spend(self, steps: int) -> None:
-        """Count one more, or raise `ValueError` if that would pass `steps`."""
-        if self.spent >= steps:
-            raise ValueError(f"its privacy budget is spent: it has answered all {steps} requests")
-        self.spent += 1
+    @property
+    def spent(self) -> int:
+        return self.counts[""]
+
+    def spend(self, most: int, name: str = "") -> bool:
+        """Count one more, unless that would pass `most`. Returns whether it did."""
+        with self._open():
+            left = self.counts[name] < most
+            self.counts[name] += left
+        return left
+
+    def update(self, counts: Mapping[str, int]) -> None:
+        """Raise these counts to at least these values. With none, it only checks the file."""
+        with self._open():
+            self.counts |= Counter(counts)
+
+    @contextmanager
+    def _open(self) -> Iterator[None]:
+        yield
 
 
 class FileLedger(Ledger):
-    """A count for each agreement. A request is on the disk before any row is read for it.
+    """One agreement's counts, in a file. A request is on the disk before any row is read for it.
 
-    Raises `ValueError` for a file that cannot be read, which must never pass for an empty one.
+    `others` is what was spent under other agreements. Raises `ValueError` for a file that cannot be
+    read, which must never pass for an empty one.
     """
 
     def __init__(self, path: Path, fingerprint: str) -> None:
         super().__init__()
-        self.path, self._fingerprint = path.expanduser().resolve(), fingerprint
-        with self._open() as counts:
-            self.others = sum(count for key, count in counts.items() if key != fingerprint)
-
-    def spend(self, steps: int) -> None:
-        with self._open():
-            super().spend(steps)
+        self.path, self._fingerprint, self.others = path.expanduser().resolve(), fingerprint, 0
+        self.update({})
 
     @contextmanager
-    def _open(self) -> Iterator[dict[str, int]]:
+    def _open(self) -> Iterator[None]:
         """Read, and write back, under a lock: two processes may have been given one key."""
+        own = self._fingerprint
         try:
             with open(f"{self.path}.lock", "a") as lock:
                 fcntl.flock(lock, fcntl.LOCK_EX)
-                counts = self._read()
-                self.spent = max(self.spent, counts.get(self._fingerprint, 0))
-                yield counts
-                self._write({**counts, self._fingerprint: self.spent})
+                stored, self.others = self._read(), 0
+                for key, count in stored.items():
+                    fingerprint, _, name = key.partition("/")
+                    if fingerprint == own:
+                        self.counts[name] = max(self.counts[name], count)
+                    elif not name:
+                        self.others += count
+                yield
+                named = {f"{own}/{name}": count for name, count in self.counts.items() if name}
+                self._write({**stored, own: self.spent, **named})
         except OSError as error:
             raise ValueError(f"its privacy ledger cannot be kept: {error.strerror}") from error
 
