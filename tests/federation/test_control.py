@@ -1,12 +1,21 @@
 """What a site is told, what it can refuse, and the record that it keeps."""
 
+import hashlib
+import json
+import shutil
+from dataclasses import replace
+from datetime import datetime, timezone
+
 import pytest
 import torch
 from torch import nn
 
 import torch_lcc as lcc
 from tests.federation.rogue import about, rogue
-from tests.federation.studies import rows, sites_for
+from tests.federation.studies import Files, rows, sites_for
+from tests.federation.test_privacy import DP, STORED
+from torch_lcc.federation.site.audit import Audit
+from torch_lcc.federation.site.session import SiteSession
 
 KINDS = ["loss", "moments", "sum", "evaluate"]
 
@@ -60,3 +69,85 @@ def test_a_site_answers_only_the_kinds_that_it_allows(tmp_path, barred):
 def test_a_mistyped_allow_is_named(allow, error, words):
     with pytest.raises(error, match=words):
         lcc.Site(allow=allow)
+
+
+def test_the_audit_file_has_each_answer_before_it_is_computed(tmp_path, monkeypatch):
+    net, answer, seen = nn.Linear(4, 3), SiteSession.answer, []
+
+    def watched(session, accepted):
+        last, reply = hq.files.audit(session._member.party.name)[-1], answer(session, accepted)
+        seen.append(
+            (last["request"], last["bytes"]) == (accepted.ask.subject.purpose, reply.nbytes)
+        )
+        return reply
+
+    monkeypatch.setattr(SiteSession, "answer", watched)
+    start = datetime.now(timezone.utc).replace(microsecond=0)
+    with rogue(tmp_path, net, versatile(net), 3, recording=True) as hq:
+        for call in calls(hq.federation, net).values():
+            call()
+        hq.ask(0, about(hq.honest(), purpose='"}\n\x1b'), sized=False)
+    joined, *lines, refusal, _ = hq.files.audit("zürich")
+    assert seen == [True] * 10
+    assert [(x["request"], x["name"], x["step"], x["repeat"]) for x in (joined, *lines)] == [
+        ("description", None, None, False),
+        ("loss", None, 1, False),
+        ("loss", None, 1, True),
+        ("moments", None, 2, False),
+        ("sum", "one", 3, False),
+        ("evaluate", "dot", 4, False),
+    ]
+    parts = (hashlib.sha256(p.detach().numpy().tobytes()).hexdigest() for p in net.parameters())
+    weights = hashlib.sha256("".join(parts).encode()).hexdigest()
+    assert [line["weights"] for line in lines] == [weights] * 2 + [None] * 3
+    for line in lines:
+        assert (line["sites"], line["workers"]) == (["zürich", "basel"], ["w1", "w2", "w3"])
+        assert (line["agreement"], line["spent"]) == (hq.agreement.fingerprint, None)
+        assert start <= datetime.fromisoformat(line["time"]) <= datetime.now(timezone.utc)
+    assert ("does not allow" in refusal["refused"], refusal["bytes"]) == (True, 0)
+
+
+def test_the_audit_file_shows_the_budget_and_nothing_of_the_rows(tmp_path, caplog):
+    """Its two sites have other rows, of which one site's all fail."""
+    net, data = nn.Linear(4, 3), rows([6, 50])
+    data["basel"][0].fill_(torch.nan)
+    sites = sites_for(net, data, sums={"one": lambda _: 1}, outside_budget=["one", "dot"])
+    for site in sites.values():
+        site.offer(torch.dot, torch.randint(9, (3,)), bound=9)
+    files = Files(tmp_path, sites, 3, recording=True, dp=replace(DP, epsilon=300))
+    with files.running(sites) as federation:
+        for kind in ("loss", "sum", "loss", "sum", "evaluate"):
+            calls(federation, net)[kind]()
+    one, other = ([x | {"time": 0, "site": 0} for x in files.audit(name)] for name in sites)
+    assert one == other
+    assert [(x["spent"], x["budget"], x["outside_budget"]) for x in one[1:]] == [
+        (spent, 5, outside) for spent, outside in [(1, 0), (1, 1), (2, 0), (2, 1), (2, 1)]
+    ]
+    for name in ("one", "dot"):
+        assert caplog.text.count(f"'{name}' outside the privacy budget") == 1
+        assert sum(f"releases '{name}' outside" in x for x in files.terminals["basel"]) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [("no/audit", "cannot be written: No such"), (".", "Is a directory"), ("a.key", "other than")],
+)
+def test_a_site_that_cannot_write_its_audit_file_does_not_start(tmp_path, name, words):
+    files = Files(tmp_path, "ab")
+    key = files.key("a").read_bytes()
+    with pytest.raises(lcc.ClusterError, match=f"site a cannot take part: its audit.*{words}"):
+        lcc.Site().serve(files.path, key=files.key("a"), wait=0, audit=tmp_path / name)
+    assert files.key("a").read_bytes() == key
+
+
+def test_an_audit_file_of_version_1_is_continued_even_after_a_torn_line(tmp_path):
+    member, path = Files(tmp_path, "ab").member("a"), tmp_path / "audit"
+    stored = shutil.copyfile(STORED / "a.audit", path).read_text()
+    path.write_text(stored + stored[:50])
+    Audit(path, member).record(request="loss")
+    *old, torn, new = path.read_text().splitlines()
+    assert (old, torn) == (stored.splitlines(), stored[:50])
+    assert json.loads(new).keys() >= json.loads(old[-1]).keys()
+    path.write_text(stored.replace('"version": 1', '"version": 12'))
+    with pytest.raises(ValueError, match="upgrade torch_lcc"):
+        Audit(path, member)

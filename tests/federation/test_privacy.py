@@ -28,8 +28,8 @@ from tests.federation.studies import Files, rows, sites_for, study
 from tests.helpers import ROOT, python, same_weights, script, twin, wait_until
 from torch_lcc.federation import accounting
 from torch_lcc.federation.coordinator import attendance
+from torch_lcc.federation.ledger import FileLedger
 from torch_lcc.federation.site import private
-from torch_lcc.federation.site.ledger import FileLedger
 from torch_lcc.federation.site.link import SiteLink
 from torch_lcc.field import masks
 from torch_lcc.wire.stream import Stream
@@ -136,7 +136,7 @@ def test_a_site_counts_abandoned_requests_and_refuses_what_the_terms_exclude(tmp
         first = hq.honest(top=0)
         assert isinstance(hq.ask(0, first), torch.Tensor)
         again = replace(hq.honest(top=0), again=hq.request(first).digest.hex())
-        assert "no sample is reused" in hq.ask(0, again)
+        assert isinstance(hq.ask(0, again), torch.Tensor)  # It is the same answer, and free.
         assert all(isinstance(hq.ask(0, hq.honest(top=0)), torch.Tensor) for _ in range(4))
         assert "budget is spent" in hq.ask(0, hq.honest(top=0))
         with pytest.raises(lcc.LCCError, match=r"zürich refused.*budget is spent"):
@@ -226,7 +226,7 @@ def test_neighbouring_data_sets_differ_in_nothing_but_the_noisy_sum(tmp_path, mo
         shown = [(len(frame), frame[:21] if len(frame) > 500 else frame) for frame in replies]
         views.append((greeting, profile, shown, vector[:4].tolist()))
         sums.append(vector.double() * DP.clip / private.CLIP_UNITS)
-    assert len(views[0][2]) == 8
+    assert len(views[0][2]) == 8 + 3  # After each refusal it is asked for its profile.
     assert all(view == views[0] for view in views)
     assert max((each - sums[0]).norm() for each in sums) <= DP.clip * (1 + private.ROUNDING)
 
@@ -311,21 +311,15 @@ def test_no_reply_is_held_up_by_loading_torch(tmp_path):
 
 def test_processes_that_share_a_ledger_share_the_budget(tmp_path):
     def answers(_):
-        ledger, count = FileLedger(tmp_path / "a.ledger", "study"), 0
-        with pytest.raises(ValueError, match="budget is spent"):  # noqa: PT012
-            while True:
-                ledger.spend(40)
-                count += 1
-        return count
+        ledger = FileLedger(tmp_path / "a.ledger", "study")
+        return len(list(iter(lambda: ledger.spend(40), False)))
 
     with ThreadPoolExecutor(4) as pool:
         assert sum(pool.map(answers, range(4))) == 40
     other = FileLedger(tmp_path / "a.ledger", "another")
-    other.spend(1)
+    assert (other.spend(1), other.others) == (True, 40)
     (tmp_path / "a.ledger").unlink()
-    with pytest.raises(ValueError, match="budget is spent"):
-        other.spend(1)
-    assert other.others == 40
+    assert not other.spend(1)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

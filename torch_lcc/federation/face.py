@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
@@ -38,7 +39,8 @@ class Federation:
 
     Args:
         agreement: The study's file.
-        key: The coordinator's own key file.
+        key: The coordinator's own key file. Under differential privacy, it counts the sites'
+            answers in a file beside that, which ends in `.ledger`.
         timeout: Seconds for which it waits for the parties to join, and a sum for their answers.
         writer: A TensorBoard `SummaryWriter`.
         address: `"HOST:PORT"` to listen on, if that is not the agreement's, as behind a proxy.
@@ -58,7 +60,8 @@ class Federation:
         if dp := member.agreement.dp:
             accounting.accountant(dp, member.agreement.rate)  # If it fails, no port is left open.
         listener = assembly.listen(address or member.agreement.address, own=address is not None)
-        self._study, self._local = Study(member, listener, timeout, monitor, {}), False
+        ledger = Path(key).with_suffix(".ledger")
+        self._study, self._local = Study(member, listener, timeout, monitor, {}, ledger), False
         try:
             self._study.await_parties(timeout)
         except BaseException:

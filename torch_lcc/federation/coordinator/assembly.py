@@ -60,8 +60,9 @@ def await_parties(
     def settled() -> bool:
         nonlocal notice, enough_since
         given_up = hopeless()
+        too_many = sum(bool(seat.trouble) for seat in seats) > agreement.absent
         for seat in seats:
-            if reason := seat.member.refusal or seat.refusal:
+            if reason := seat.member.refusal or seat.refusal or seat.trouble * too_many:
                 raise SiteError(f"site {seat.name} cannot take part: {reason}")
         now = time.monotonic()
         if now > notice:
@@ -70,7 +71,7 @@ def await_parties(
                 "the coordinator listens on %s, and waits: %s", roster.address, "; ".join(missing())
             )
         enough_since = (enough_since or now) if enough() else None
-        everyone = all(seat.ready for seat in seats) and not roster.having(Status.ABSENT)
+        everyone = all(s.ready or s.trouble for s in seats) and not roster.having(Status.ABSENT)
         return given_up or (
             enough_since is not None and (everyone or now - enough_since > _GRACE_SECONDS)
         )

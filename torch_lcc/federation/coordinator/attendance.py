@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from torch_lcc.cluster.hub import Hub
-from torch_lcc.errors import BudgetError, ClusterError
+from torch_lcc.errors import BudgetError, ClusterError, SiteError
 from torch_lcc.federation.coordinator.seats import Seat
 from torch_lcc.study.agreement import Agreement
 
@@ -17,6 +17,9 @@ _TICK = 0.02
 # A site that a step could do without is slow once it takes this long, and this many times as long
 # as the others need and as it usually does.
 _SLOW_SECONDS, _SLOW_FACTOR = 1.5, 4
+# A site that keeps wasting the others' privacy budget sits out twice as many steps each time, up to
+# 2 to this power. Ten answers make up for one waste.
+_MOST_STRIKES, _PARDON = 5, 0.1
 
 
 class Deadline(NamedTuple):
@@ -41,6 +44,8 @@ class Attendance:
         ]
         # How long the fewest sites that a sum needs took last time.
         self._pace = 0.0
+        # How often each site has cost a request, and the last step that it sits out for that.
+        self._strikes, self._benched = dict.fromkeys(self.seats, 0.0), dict.fromkeys(self.seats, 0)
 
     def wait(self, condition: Callable[[], bool], deadline: Deadline) -> bool:
         """Keep the seats up to date until the condition holds. Returns whether it did in time."""
@@ -54,14 +59,22 @@ class Attendance:
                 return met
             self._bell.wait(min(_TICK, max(0, deadline.left)))
 
-    def choose(self, fewest: int, deadline: Deadline, budget: float = math.inf) -> list[Seat]:
+    def choose(
+        self,
+        fewest: int,
+        deadline: Deadline,
+        budget: float = math.inf,
+        free: Collection[int] = (),
+        step: float = math.inf,
+    ) -> list[Seat]:
         """Every site that can be asked, once those that are only a little behind have caught up.
 
-        Those that have spent the `budget` cannot.
+        Those that have spent the `budget` cannot, unless they can repeat an answer for `free`.
+        Those that sit out this `step` are asked only if the others are too few.
         """
 
         def able() -> list[Seat]:
-            seats = [seat for seat in self.seats if seat.spent < budget]
+            seats = [seat for seat in self.seats if seat.spent < budget or seat.index in free]
             if len(seats) < fewest:
                 spent = ", ".join(seat.name for seat in self.seats if seat not in seats)
                 raise BudgetError(
@@ -69,36 +82,51 @@ class Attendance:
                     "agreement allows, retries included. The model is unchanged, and is yours to "
                     "keep. Stop when federation.steps_left is 0."
                 )
+            troubled = [seat for seat in seats if seat.trouble and not seat.busy]
+            if len(seats) - len(troubled) < fewest:
+                raise SiteError(f"{troubled[0]}. The model is unchanged.")
             return seats
 
         def settled() -> bool:
             enough = sum(seat.ready for seat in able()) >= fewest
             return enough and not any(self._awaited(seat, deadline) for seat in able())
 
+        for seat in self.seats:
+            if seat.trouble:
+                seat.check()
         self.wait(settled, deadline)
         ready = [seat for seat in able() if seat.ready]
         if len(ready) < fewest or deadline.left <= 0:
             raise self._timeout(fewest, deadline)
-        return ready
+        reliable = [seat for seat in ready if self._benched[seat] < step]
+        return reliable if len(reliable) >= fewest else ready
 
-    def collect(self, asked: Sequence[Seat], fewest: int, deadline: Deadline) -> bool:
-        """Whether all that were asked have answered. If not, the request is to be given up."""
+    def judge(self, asked: Sequence[Seat], step: int) -> None:
+        """After a request that cost privacy budget, bench the sites that did not answer it."""
+        for seat in asked:
+            if seat.shares is None:
+                self._benched[seat] = step + int(2 ** self._strikes[seat]) - 1
+                self._strikes[seat] = min(_MOST_STRIKES, self._strikes[seat] + 1)
+            else:
+                self._strikes[seat] = max(0, self._strikes[seat] - _PARDON)
+
+    def collect(self, asked: Sequence[Seat], fewest: int, deadline: Deadline) -> None:
+        """Wait until all that were asked have answered, or the request is to be given up."""
         begun, paced = time.monotonic(), False
 
         def settled() -> bool:
             nonlocal paced
             missing = [seat for seat in asked if seat.shares is None]
-            if not all(seat.busy and seat.profile for seat in missing):
-                return True  # One refused, or lost its link.
-            if len(asked) - len(missing) < fewest:
-                return False
-            if not paced:
-                self._pace, paced = time.monotonic() - begun, True
+            # Unless one refused or lost its link, wait for as many as the sum needs.
+            if all(seat.busy and seat.profile and not seat.refusal for seat in missing):
+                if len(asked) - len(missing) < fewest:
+                    return False
+                if not paced:
+                    self._pace, paced = time.monotonic() - begun, True
             return not any(self._awaited(seat, deadline) for seat in missing)
 
         if not self.wait(settled, deadline):
             raise self._timeout(fewest, deadline)
-        return all(seat.shares is not None for seat in asked)
 
     def _awaited(self, seat: Seat, deadline: Deadline) -> bool:
         """Whether a site is at work, and not yet so slow that a step should go on without it."""

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_lcc.cluster.hub import Hub
 from torch_lcc.cluster.link import Link
 from torch_lcc.cluster.mailbox import Event, Mailbox, Outcome
-from torch_lcc.cluster.roster import Status
+from torch_lcc.cluster.roster import Status, log
 from torch_lcc.errors import OwnerMemoryError
 from torch_lcc.federation.asks import NONCE_BYTES
 from torch_lcc.federation.profile import Profile
@@ -57,8 +57,10 @@ class Seat:
         self.nonce = ""
         # The digests of the model's tensors that the site has.
         self.held: Sequence[str | None] = ()
-        # Its answers under differential privacy: as it said, and one for each request since.
-        self.spent = 0
+        # Its answers under differential privacy: at most, at least, and those that it forgot.
+        self.spent = self.answered = self._forgotten = 0
+        # Why it can answer nothing at present, such as a ledger that it cannot write.
+        self.trouble = ""
         # The outcome of the latest `ask`: sealed shares, or why there are none.
         self.shares: Tensor | None = None
         self.refusal = ""
@@ -66,7 +68,7 @@ class Seat:
         self._hub, self._rank, self._bell = hub, rank, bell
         self._link: Link | None = None
         self._mailbox: Mailbox | None = None
-        self._asked = 0.0
+        self._asked, self._counts = 0.0, False
         self._sending: Sequence[str | None] = ()
         self._latencies = deque([0.0], maxlen=5)
 
@@ -76,7 +78,7 @@ class Seat:
 
     @property
     def ready(self) -> bool:
-        return self.profile is not None and not self.busy
+        return self.profile is not None and not self.busy and not self.trouble
 
     @property
     def waited(self) -> float:
@@ -93,9 +95,14 @@ class Seat:
         payload: Sequence[Tensor],
         reply_bytes: int,
         digests: Sequence[str] | None,
+        counts: bool = False,
     ) -> int:
-        """Once it answers, it has the tensors with these `digests`. Returns the bytes sent."""
-        self.shares, self.refusal = None, ""
+        """Send a request, which `counts` against the privacy budget or not. Returns the bytes sent.
+
+        Once the site answers, it has the tensors with these `digests`.
+        """
+        self.shares, self.refusal, self._counts = None, "", counts
+        self.spent += counts
         self._sending = self.held if digests is None else digests
         return self._put(Kind.ASK, meta, payload, reply_bytes)
 
@@ -105,15 +112,20 @@ class Seat:
             self._take(self._mailbox.request.kind, self._mailbox.events.get())
         if (link := self.member.link) is not self._link:
             self._close()
-            self._link, self.profile, self.refusal = link, None, ""
+            self._link, self.profile, self.refusal, self.trouble = link, None, "", ""
             if link is not None:  # The gate has checked the greeting.
                 self.nonce = str(link.hello["nonce"])
-                self._put(Kind.PROFILE, {}, (), int(str(link.hello["profile"])))
+                self.check()
+
+    def check(self) -> None:
+        """Ask for its profile, which costs no budget and shows whether it can answer at all."""
+        if self._link is not None and not self.busy:
+            self._put(Kind.PROFILE, {}, (), int(str(self._link.hello["profile"])))
 
     def __str__(self) -> str:
         if self.member.status is not Status.CONNECTED:
             return f"site {self.name} {self.member}"
-        return f"site {self.name} {self.refusal or 'has not answered'}"
+        return f"site {self.name} {self.trouble or self.refusal or 'has not answered'}"
 
     def _put(
         self, kind: Kind, meta: Mapping[str, object], payload: Sequence[Tensor], reply_bytes: int
@@ -137,19 +149,42 @@ class Seat:
                 "fault, and the model is unchanged."
             )
         self._close()
-        if event.payload is None:
+        if kind is Kind.PROFILE:
+            self._take_profile(event)
+        elif event.payload is None:
             self.refusal = f"refused the request: {event.reason}"
-        elif kind is Kind.PROFILE:
-            try:
-                self.profile = Profile.decode(bytes(frames.view_of(event.payload)))
-                self.held, self.spent = self.profile.held, self.profile.spent
-            except ValueError as error:
-                self.refusal = f"sent a profile that cannot be read: {frames.quote(error)}"
+            self.spent -= self._counts
+            self.check()
         else:
+            self.answered += self._counts
             self.nonce = frames.view_of(event.payload)[:NONCE_BYTES].hex()
             self.shares, self.held = event.payload[NONCE_BYTES // 2 :], self._sending
             self.latency = self._link.latency if self._link else 0.0
             self._latencies.append(self.latency)
+
+    def _take_profile(self, event: Event) -> None:
+        earlier = self.trouble
+        self.trouble = f"can answer nothing: {event.reason}" if event.payload is None else ""
+        if self.trouble and not earlier:
+            log.warning("%s", self)
+        if event.payload is None or self.profile is not None:  # A link has only one profile.
+            return
+        try:
+            self.profile = Profile.decode(bytes(frames.view_of(event.payload)))
+        except ValueError as error:
+            self.refusal = f"sent a profile that cannot be read: {frames.quote(error)}"
+            return
+        self.held, said = self.profile.held, self.profile.spent
+        if said + self._forgotten < self.answered:
+            self._forgotten = self.spent - said
+            log.warning(
+                "site %s counts %d answers against its privacy budget, but has given %d. It has "
+                "lost its ledger, and no longer enforces epsilon; the coordinator counts on.",
+                self.name,
+                said,
+                self.answered,
+            )
+        self.spent = self.answered = said + self._forgotten
 
     def _close(self) -> None:
         if self._mailbox is not None:

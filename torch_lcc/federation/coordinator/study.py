@@ -9,6 +9,7 @@ import threading
 import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -32,6 +33,7 @@ from torch_lcc.federation.coordinator.seats import Seat
 from torch_lcc.federation.coordinator.snapshot import Snapshot
 from torch_lcc.federation.coordinator.summing import Query, Summer, Total
 from torch_lcc.federation.layout import Segment
+from torch_lcc.federation.offers import name_of
 from torch_lcc.federation.profile import (
     BARE,
     Outputs,
@@ -57,6 +59,7 @@ class Study:
         timeout: float,
         monitor: Monitor | None,
         faults: Mapping[int, object],
+        ledger: Path | None = None,
     ) -> None:
         machine.keep_freed()
         self.agreement = agreement = member.agreement
@@ -75,7 +78,7 @@ class Study:
         self.budget = (
             None
             if accountant is None
-            else Spending(accountant, self._attendance.seats, agreement.fewest_sites(LOSS))
+            else Spending(agreement, accountant, self._attendance.seats, ledger)
         )
         self._evaluator = Evaluator(agreement, self._attendance.seats)
         self._scales: defaultdict[tuple[str, str], Scales] = defaultdict(Scales)
@@ -84,6 +87,8 @@ class Study:
 
     def await_parties(self, timeout: float, hopeless: Callable[[], bool] = bool) -> None:
         assembly.await_parties(self.hub.roster, self.agreement, self._attendance, timeout, hopeless)
+        if self.budget:
+            self.budget.begin()
 
     def close(self, over: bool) -> None:
         """Unless the study is `over`, sites and workers wait for the coordinator to come back."""
@@ -137,6 +142,8 @@ class Study:
                 return sum_segments(outputs)
 
             values = self._total(subject, snapshot, segments, report).values
+        if self.budget:
+            self.budget.note_release(f"the sum {name!r}")
         # A sum of half-precision numbers soon outgrows their dtype.
         results: dict[str, Tensor] = {
             x.name: value.to(
@@ -174,9 +181,12 @@ class Study:
         with self._step() as report:
             with timing(report, "wait"):
                 self._attendance.choose(len(self.agreement.sites), Deadline.after(self.timeout))
-            return self._evaluator.evaluate(
+            result = self._evaluator.evaluate(
                 f, lambda joint: self._summer.evaluate(joint, self._calls, self.timeout, report)
             )
+        if self.budget:
+            self.budget.note_release(f"the function {name_of(f)!r}")
+        return result
 
     @contextlib.contextmanager
     def _step(self) -> Iterator[FederatedReport]:
@@ -217,7 +227,11 @@ class Study:
         report: FederatedReport,
     ) -> Total:
         query = Query(subject, snapshot, segments, self._scales[subject.purpose, subject.name])
-        return self._summer.total(query, self._calls, self.timeout, report)
+        try:
+            return self._summer.total(query, self._calls, self.timeout, report)
+        finally:
+            if self.budget:
+                self.budget.update()
 
     def _log(
         self, net: nn.Module, report: FederatedReport, by_name: dict[str, Tensor], loss: float

@@ -30,6 +30,8 @@ from torch_lcc.study.request import SumRequest
 
 # The gauges of one reading give scales that fit the next. More are needed only if sites change.
 _MOST_READINGS = 5
+# Under differential privacy one call spends so many steps at most, and one more for each `absent`.
+_MOST_SPENT = 2
 
 L = TypeVar("L", Layout, Joint)
 
@@ -109,42 +111,60 @@ class Summer:
         timeout: float,
         report: FederatedReport,
     ) -> tuple[SumRequest, L, FieldTensor]:
-        """`last` is a request that all its sites answered. They reuse its values, and its samples:
-        with new ones, rows with large gradients would tend to be dropped. Under differential
-        privacy each request has samples of its own, and counts.
+        """Returns the request that first asked for the values, their layout, and their sum.
+
+        After `last`, such a request, its sites are asked to repeat their values where they can.
+        With new samples, rows with large gradients would tend to be dropped, and under
+        differential privacy each would count.
         """
         agreement, fewest = self._agreement, self._agreement.fewest_sites(subject.purpose)
         dp = agreement.dp if subject.purpose == LOSS else None
         deadline = Deadline.after(timeout + ((dp and dp.delay) or 0))
+        budget, spent = dp.steps if dp else math.inf, 0
         while True:
             with timing(report, "wait"):
                 self._await_workers(plan, deadline)
-                seats = self._attendance.choose(fewest, deadline, dp.steps if dp else math.inf)
+                earlier = set(last.sites if last else ())
+                seats = self._attendance.choose(
+                    fewest, deadline, budget, earlier, step if dp else math.inf
+                )
+            if last and not earlier <= {seat.index for seat in seats}:
+                last = None
+                continue
+            seats = [seat for seat in seats if not last or seat.index in earlier]
+            counts = dp is not None and last is None
+            if (spent := spent + counts) > _MOST_SPENT + agreement.absent:
+                raise ClusterError(
+                    f"sites kept restarting or losing their links, which has cost {spent - 1} "
+                    "steps of the privacy budget, so this call stops. The model is unchanged."
+                )
             with timing(report, "encode"):
-                layout, sites = arrange(seats), tuple(seat.index for seat in seats)
-                reusable = isinstance(layout, Layout) and not dp
+                layout = arrange(seats)
                 ask = Ask(
                     subject=subject,
-                    sites=sites,
+                    sites=tuple(seat.index for seat in seats),
                     nonces=tuple(seat.nonce for seat in seats),
                     keys=adding.link_keys(self._hub),
                     tops=tuple(layout.tops) if isinstance(layout, Layout) else (),
-                    again=last.digest.hex() if reusable and last and last.sites == sites else None,
+                    again=last.digest.hex() if last else None,
                     salt=secrets.token_hex(16),
                     step=step,
                 )
-                request = self._send(ask, layout, seats, snapshot, report)
-            for seat in seats if dp else ():
-                seat.spent += 1
-            last = None
-            if (shares := self._collect(seats, ask, fewest, deadline, report)) is None:
+                request = self._send(ask, layout, seats, snapshot, counts, report)
+            with timing(report, "wait"):
+                self._attendance.collect(seats, fewest, deadline)
+            if counts:
+                self._attendance.judge(seats, step)
+            first, shares = last or request, _take_shares(seats, ask, report)
+            # A site that restarted, or never got the first request, refuses to repeat.
+            repeatable = isinstance(layout, Layout) and not any(seat.refusal for seat in seats)
+            last = first if repeatable else None
+            if len(shares) < len(seats):
                 continue
-            last = request
-            if (
-                vector := adding.add(self._hub, plan, request, shares, deadline, report)
-            ) is not None:
+            vector = adding.add(self._hub, plan, request, shares, deadline, report)
+            if vector is not None:
                 report.sites = frozenset(seat.name for seat in seats)
-                return request, layout, vector
+                return first, layout, vector
 
     def _await_workers(self, plan: Plan, deadline: Deadline) -> None:
         roster = self._hub.roster
@@ -170,6 +190,7 @@ class Summer:
         layout: Layout | Joint,
         seats: Sequence[Seat],
         snapshot: Snapshot | None,
+        counts: bool,
         report: FederatedReport,
     ) -> SumRequest:
         digests = snapshot.digests if snapshot else None
@@ -179,27 +200,19 @@ class Summer:
             size = contribution_bytes(request, seat.index)
             sent = snapshot.lacking(seat.held) if snapshot else []
             payload = [snapshot.raw[index] for index in sent] if snapshot else []
-            report.bytes_sent += seat.ask({**meta, "sent": sent}, payload, size, digests)
+            report.bytes_sent += seat.ask({**meta, "sent": sent}, payload, size, digests, counts)
         return request
 
-    def _collect(
-        self,
-        seats: Sequence[Seat],
-        ask: Ask,
-        fewest: int,
-        deadline: Deadline,
-        report: FederatedReport,
-    ) -> list[Tensor] | None:
-        """Each site's sealed shares, or None if a new request is needed."""
-        with timing(report, "wait"):
-            complete = self._attendance.collect(seats, fewest, deadline)
-        shares = []
-        for seat in seats:
-            report.site_latency[seat.name] = seat.waited if seat.shares is None else seat.latency
-            if seat.shares is not None:
-                report.bytes_received += seat.shares.nbytes
-                shares.append(seat.shares)
-                seat.shares = None
-            elif seat.refusal and not ask.again:  # A site that restarted has no last answer.
-                raise Refusal(f"{seat}. The model is unchanged.")
-        return shares if complete else None
+
+def _take_shares(seats: Sequence[Seat], ask: Ask, report: FederatedReport) -> list[Tensor]:
+    """The sealed shares of those that answered. A site that can answer nothing is only absent."""
+    shares = []
+    for seat in seats:
+        report.site_latency[seat.name] = seat.waited if seat.shares is None else seat.latency
+        if seat.shares is not None:
+            report.bytes_received += seat.shares.nbytes
+            shares.append(seat.shares)
+            seat.shares = None
+        elif seat.refusal and seat.ready and not ask.again:
+            raise Refusal(f"{seat}. The model is unchanged.")
+    return shares
