@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from datetime import datetime, timezone
 
@@ -12,7 +13,7 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.federation.rogue import about, rogue
-from tests.federation.studies import Files, rows, sites_for
+from tests.federation.studies import Files, rows, sites_for, study
 from tests.federation.test_privacy import DP, STORED
 from torch_lcc.federation.site.audit import Audit
 from torch_lcc.federation.site.session import SiteSession
@@ -151,3 +152,95 @@ def test_an_audit_file_of_version_1_is_continued_even_after_a_torn_line(tmp_path
     path.write_text(stored.replace('"version": 1', '"version": 12'))
     with pytest.raises(ValueError, match="upgrade torch_lcc"):
         Audit(path, member)
+
+
+def products(bank, insurer):
+    return bank.T @ insurer.long()
+
+
+def bank_and_insurer(theirs, bound=100, **options):
+    sites = {"bank": lcc.Site(), "insurer": lcc.Site()}
+    sites["bank"].offer(products, torch.ones(20, 3).long(), bound=100, **options)
+    sites["insurer"].offer(products, theirs, bound=bound)
+    return sites
+
+
+PINS = {"insurer": {"shape": [20, 2], "bound": 100.0, "dtype": torch.int64}}
+
+
+@pytest.mark.parametrize(
+    ("theirs", "bound", "words"),
+    [
+        (torch.eye(20).long(), 100, r"shape at insurer to \(20, 2\), and that is \(20, 20\)"),
+        (torch.ones(20, 2).long(), 10**9, "bound at insurer to 100.0"),
+        (torch.ones(20, 2).long(), 1, "bound at insurer"),
+        (torch.ones(20, 2).int(), 100, "dtype at insurer"),
+    ],
+)
+def test_an_offer_refuses_other_arguments_than_it_pins(tmp_path, theirs, bound, words):
+    with (
+        study(tmp_path, bank_and_insurer(theirs, bound, others=PINS), 3) as federation,
+        pytest.raises(lcc.ClusterError, match=f"bank refused.*pins the {words}"),
+    ):
+        federation.evaluate(products)
+
+
+@pytest.mark.parametrize(
+    ("columns", "others", "warned"),
+    [
+        (20, None, 1),
+        (20, {"insurer": {"bound": 100}}, 1),
+        (20, {"insurer": {"shape": (20, 20)}}, 0),
+        (19, None, 0),
+    ],
+)
+def test_a_site_warns_of_an_unpinned_result_as_large_as_its_table(
+    tmp_path, columns, others, warned
+):
+    sites = bank_and_insurer(torch.eye(20, columns).long(), others=others)
+    files = Files(tmp_path, sites, 3)
+    with files.running(sites) as federation:
+        assert all(federation.evaluate(products).equal(torch.ones(3, columns)) for _ in range(2))
+    assert sum("may give away all" in line for line in files.terminals["bank"]) == warned
+
+
+def test_a_limit_on_evaluations_outlasts_the_sites_process(tmp_path):
+    sites = bank_and_insurer(torch.ones(20, 2).long(), others=PINS, limit=3)
+    files, outcomes = Files(tmp_path, sites, 3), []
+    for _ in range(2):
+        served = [files.start_worker(name) for name in files.workers]
+        served.append(files.start_site("insurer", sites["insurer"]))
+        with ThreadPoolExecutor() as pool, torch.random.fork_rng():
+            served.append(pool.submit(sites["bank"].serve, files.path, key=files.key("bank")))
+            with files.federation() as federation:
+                for _ in range(2):
+                    try:
+                        outcomes.append(int(federation.evaluate(products)[0, 0]))
+                    except lcc.ClusterError as error:
+                        outcomes.append(str(error))
+        for party in served:
+            party.result(60)
+    assert outcomes[:3] == [20] * 3
+    assert "has answered all 3 evaluations of 'products'" in outcomes[3]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"others": [(20, 2)]}, "dict by site"),
+        ({"others": {"insurer": (20, 2)}}, "shape, bound and dtype"),
+        ({"others": {"insurer": {"shapes": (20, 2)}}}, "got {'shapes'"),
+        ({"others": {"insurer": {"shape": 20}}}, "must be a tuple"),
+        ({"others": {"insurer": {"shape": (20, -1)}}}, "at least 1"),
+        ({"others": {"insurer": {"bound": 0}}}, "above 0"),
+        ({"others": {"insurer": {"dtype": "int64"}}}, "must be torch's"),
+        ({"others": {"Insurer": {}}}, "bank cannot take part.*'Insurer', which is no other site"),
+        ({"limit": 0}, "limit must be at least 1"),
+    ],
+)
+def test_a_mistyped_pin_is_never_ignored(tmp_path, options, words):
+    with (
+        pytest.raises((TypeError, ValueError), match=words),
+        study(tmp_path, bank_and_insurer(torch.ones(20, 2).long(), **options), 3),
+    ):
+        pass

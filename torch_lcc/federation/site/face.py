@@ -102,8 +102,13 @@ class Site:
         bound: float,
         ids: Iterable[Any] | None = None,
         additive: bool = False,
+        others: Mapping[str, Mapping[str, Any]] | None = None,
+        limit: int | None = None,
     ) -> None:
         """Let the coordinator learn `f(x₁, …, x_M)`, with `x` as this site's argument.
+
+        Another site's argument can make that the whole of `x`, as an identity matrix does in a
+        product. `others` and `limit` bound how many numbers it can get.
 
         Call it before the site serves. Offering a function again replaces its argument.
 
@@ -114,9 +119,12 @@ class Site:
             bound: A public bound on the magnitude of its entries.
             ids: An identifier for each row. They must be the same, in the same order, at all sites.
             additive: Whether `f` is a sum over rows. Then the workers can divide the rows.
+            others: The "shape", "bound" and "dtype" that other sites' arguments must have, as in
+                `{"insurer": {"shape": (1000, 2), "bound": 100}}`.
+            limit: How often `f` may be evaluated under one agreement. The ledger keeps the count.
         """
-        others = (earlier for earlier in self._resources.offerings if earlier.f != f)
-        offerings = (*others, offering(f, x, bound, ids, additive))
+        kept = (earlier for earlier in self._resources.offerings if earlier.f != f)
+        offerings = (*kept, offering(f, x, bound, ids, additive, others, limit))
         self._resources = replace(self._resources, offerings=offerings)
 
     def serve(
@@ -140,13 +148,15 @@ class Site:
             wait: Seconds for which the coordinator may take to start. One that is lost later is
                 dialled for ten minutes, or for this long if that is longer.
             stay: Go on to the coordinator's next run, and never return.
-            ledger: Under differential privacy, the file that counts this site's answers. By
-                default it lies beside the key, and ends in `.ledger`.
+            ledger: The file that counts this site's answers under differential privacy, and those
+                to an offer with a `limit`. By default it is the key's, with the ending `.ledger`.
             audit: A file that gets a line of JSON before each answer leaves. A site that cannot
                 write it answers nothing.
         """
         member = Membership.load(agreement, key, "site")
-        counted = _open_ledger(member, ledger or Path(key).with_suffix(".ledger"))
+        counted = None
+        if member.agreement.dp or any(offering.limit for offering in self._resources.offerings):
+            counted = _open_ledger(member, ledger or Path(key).with_suffix(".ledger"))
         try:
             record = None if audit is None else Audit(Path(audit), member)
         except ValueError as error:
@@ -183,9 +193,7 @@ def _say_worst_case(member: Membership, resources: Resources) -> None:
         )
 
 
-def _open_ledger(member: Membership, path: str | os.PathLike[str]) -> FileLedger | None:
-    if member.agreement.dp is None:
-        return None
+def _open_ledger(member: Membership, path: str | os.PathLike[str]) -> FileLedger:
     try:
         ledger = FileLedger(Path(path), member.agreement.fingerprint)
     except ValueError as error:
@@ -193,13 +201,12 @@ def _open_ledger(member: Membership, path: str | os.PathLike[str]) -> FileLedger
             f"{member.title} cannot take part: {error}. It needs {path}, in a folder that lasts "
             "and that it can write to; ledger= names another file."
         ) from error
-    others = f", and {ledger.others:,} under other agreements, which add to it" * bool(
-        ledger.others
-    )
-    to_terminal(
-        f"{member.title} has answered {ledger.spent:,} of the budget's "
-        f"{member.agreement.dp.steps:,} requests{others}; it counts in {ledger.path}"
-    )
+    if dp := member.agreement.dp:
+        others = f", and {ledger.others:,} under other agreements, which add to it"
+        to_terminal(
+            f"{member.title} has answered {ledger.spent:,} of the budget's {dp.steps:,} "
+            f"requests{others * bool(ledger.others)}; it counts in {ledger.path}"
+        )
     return ledger
 
 

@@ -14,7 +14,9 @@ from torch_lcc.federation.additivity import Additivity
 from torch_lcc.federation.asks import Subject
 from torch_lcc.federation.joint import HASH, ROWS, Joint, tracing
 from torch_lcc.federation.layout import SIGMA
+from torch_lcc.federation.ledger import Ledger
 from torch_lcc.federation.site.contributor import Tell
+from torch_lcc.federation.site.data import Unfit
 from torch_lcc.federation.site.offering import Offering
 from torch_lcc.field import bigints, masks
 from torch_lcc.field.tensor import Field, FieldTensor, pack
@@ -71,7 +73,13 @@ class Part(NamedTuple):
 
 
 class Offerings:
+    """A site's offers in one study. Raises `Unfit` if one pins a site that is not there."""
+
     def __init__(self, member: Membership, offerings: Sequence[Offering], tell: Tell) -> None:
+        self._others = {site.name for site in member.agreement.sites} - {member.party.name}
+        if strangers := sorted({site for x in offerings for site in x.pins} - self._others):
+            raise Unfit(f"an offer pins {strangers[0]!r}, which is no other site of the agreement")
+        self._warned: set[str] = set()
         self._agreement, self._tell, self._additivity = member.agreement, tell, Additivity()
         self._index = member.rank - member.agreement.site_rank(0)
         self._offerings = [x._replace(offer=x.offer.signed(member)) for x in offerings]
@@ -100,12 +108,36 @@ class Offerings:
             )
         if not parts or parts[0].offering.offer != own:
             raise ValueError("it is not a function that this site has offered")
+        for offer, site in zip(offers, agreement.sites, strict=True):
+            parts[0].offering.check_pins(site.name, offer)
         try:
             self._additivity.require(parts[0].joint)
         except Exception as error:
             self._tell("cannot confirm that a function it offers is a sum over rows", error)
             raise ValueError("its function is not a sum over rows") from None
         return parts[0]
+
+    def admit(self, part: Part, ledger: Ledger) -> None:
+        """Count an evaluation that is about to be answered, or raise `ValueError`.
+
+        A retry counts too, since the other sites may have changed their arguments for it.
+        """
+        own, name = part.offering, part.offering.offer.name
+        namesakes = [id(x) for x in self._offerings if x.offer.name == name]
+        entry = f"{name} {namesakes.index(id(own)) + 1}"
+        if own.limit and not ledger.spend(own.limit, entry):
+            raise ValueError(
+                f"it has answered all {own.limit} evaluations of {name!r} that it allows"
+            )
+        results = sum(math.prod(result.shape) for result in part.joint.results)
+        pinned = all("shape" in own.pins.get(site, ()) for site in self._others)
+        if results >= own.values.size and not pinned and part.joint.digest not in self._warned:
+            self._warned.add(part.joint.digest)
+            self._tell(
+                f"may give away all of its argument to {name!r}: that has {own.values.size:,} "
+                f"entries, and with the other sites' shapes the result has {results:,}. Pin those "
+                "shapes with offer(..., others=...)."
+            )
 
     def _traced(self, offering: Offering, subject: Subject, tell: bool) -> Part | None:
         try:

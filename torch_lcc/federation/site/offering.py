@@ -14,25 +14,42 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torch_lcc.errors import BoundError, PrecisionWarning
+from torch_lcc.errors import BoundError, PrecisionWarning, check_count
 from torch_lcc.federation.architecture import TensorSpec
 from torch_lcc.federation.offers import MAX_OFFER_ENTRIES, Offer, name_of
 from torch_lcc.federation.site.data import Unfit, as_numbers
 from torch_lcc.field import quantize
 from torch_lcc.program.fixed import precision_of
-from torch_lcc.study.text import normal
+from torch_lcc.study.text import check_name, normal
 
 
 class Offering(NamedTuple):
-    """`values` are in float64 or int64. `ids` is a hash, which leaves the site only as shares."""
+    """`values` are in float64 or int64. `ids` is a hash, which leaves the site only as shares.
+
+    `pins` has what other sites' arguments must be, by site, and `limit` the most evaluations.
+    """
 
     f: Callable[..., Any]
     offer: Offer
     values: NDArray[Any]
     ids: bytes | None
+    pins: dict[str, dict[str, Any]]
+    limit: int | None
+
+    def check_pins(self, site: str, offer: Offer) -> None:
+        """Raises `ValueError` unless that site's offer is as this one expects."""
+        for what, pinned in self.pins.get(site, {}).items():
+            wanted = _checked_bound(pinned, offer.dtype) if what == "bound" else pinned
+            if (declared := getattr(offer, what)) != wanted:
+                raise ValueError(
+                    f"it pins the {what} at {site} to {pinned}, and that is {declared}"
+                )
 
 
-def offering(f: Callable[..., Any], x: Any, bound: Any, ids: Any, additive: bool) -> Offering:
+def offering(
+    f: Callable[..., Any], x: Any, bound: Any, ids: Any, additive: bool, others: Any, limit: Any
+) -> Offering:
+    """Check the arguments of `Site.offer`."""
     if not callable(f):
         raise TypeError(f"f must be a function, got {type(f).__name__}")
     try:
@@ -58,7 +75,31 @@ def offering(f: Callable[..., Any], x: Any, bound: Any, ids: Any, additive: bool
     if real:
         _warn_of_small_columns(values, bound, x.dtype)
     offer = Offer(name_of(f), str(x.dtype), spec.shape, bound, ids is not None, bool(additive))
-    return Offering(f, offer, values, None if ids is None else _hash(ids, len(values)))
+    hashed = None if ids is None else _hash(ids, len(values))
+    limit = None if limit is None else check_count("limit", limit, 1)
+    return Offering(f, offer, values, hashed, _checked_pins(others), limit)
+
+
+def _checked_pins(others: Any) -> dict[str, dict[str, Any]]:
+    example = "as in {'insurer': {'shape': (1000, 2), 'bound': 100}}"
+    if not isinstance(others, Mapping | None):
+        raise TypeError(f"others must be a dict by site, {example}; got {type(others).__name__}")
+    pins = {}
+    for site, given in (others or {}).items():
+        if not isinstance(given, Mapping) or not given.keys() <= {"shape", "bound", "dtype"}:
+            raise TypeError(
+                f"others can pin each site's shape, bound and dtype, {example}; got {given!r:.80}"
+            )
+        pins[check_name(site, "a site's name in others")] = pin = dict(given)
+        if "shape" in pin:
+            if not isinstance(pin["shape"], tuple | list):
+                raise TypeError(f"the shape pinned for {site} must be a tuple, {example}")
+            pin["shape"] = tuple(check_count("a pinned size", size, 1) for size in pin["shape"])
+        if "bound" in pin:
+            _checked_bound(pin["bound"], torch.float64)
+        if not isinstance(pin.get("dtype", torch.int64), torch.dtype):
+            raise TypeError(f"the dtype pinned for {site} must be torch's, got {pin['dtype']!r}")
+    return pins
 
 
 def _checked_bound(bound: Any, dtype: torch.dtype) -> float:

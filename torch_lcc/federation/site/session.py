@@ -149,7 +149,10 @@ class SiteSession:
             raise ValueError("it asks again for something other than this site's last answer")
         if reply_bytes != contribution_bytes(request, self._index):
             raise ValueError("it expects a reply of another size")
-        self._contributor.admit(subject)
+        if isinstance(layout, Part):
+            self._offerings.admit(layout, self._ledger)
+        else:
+            self._contributor.admit(subject)
         name = layout.offering.offer.name if isinstance(layout, Part) else subject.name
         outside = agreement.dp is not None and subject.purpose != LOSS
         delay = self._spend(ask)
