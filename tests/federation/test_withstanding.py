@@ -330,6 +330,29 @@ def test_values_are_sent_again_only_if_all_sites_reuse_one_request(hq):
     assert isinstance(hq.ask(0, again), torch.Tensor)
 
 
+def test_a_site_that_repeats_and_one_that_samples_anew_yield_no_reply(hq):
+    """Each accepts its request. The difference from the first sum would be the second site's."""
+    first = hq.honest([0, 1])
+    hq.total(first)
+    anew = hq.honest([0, 1])
+    again = replace(anew, again=hq.request(first).digest.hex())
+    with no_reply("basel is not for this request"):
+        hq.relay(hq.request(again), [hq.ask(0, again), hq.ask(1, anew)])
+
+
+def test_the_noise_changes_with_the_values(tmp_path):
+    """With the same noise, the difference of two sums would have none."""
+    x = torch.zeros(2000)
+    sites = {name: lcc.Site(model(), sums={"x": lambda _: x}) for name in "ab"}
+    with rogue(tmp_path, model(), sites) as hq:
+        totals = []
+        for value in (1, 1, 2):
+            x[0] = value
+            totals.append(hq.total(hq.honest(name="x"))[-1999:].to_float())
+    assert totals[0].equal(totals[1])
+    assert (totals[0] - totals[2]).var() == pytest.approx(4 * (1.5**2 + 1 / 12), rel=0.2)
+
+
 @pytest.mark.parametrize("rate", [1.0, 1 - 1e-12])
 def test_rounding_is_unbiased_and_follows_no_seed_or_value(tmp_path, rate):
     net, x = nn.Linear(2000, 1, bias=False), torch.full((1, 2000), 0.25)
