@@ -13,7 +13,7 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.federation.rogue import about, link_keys, no_reply, opened, pieces, rogue
-from tests.federation.studies import offering
+from tests.federation.studies import offering, study
 from torch_lcc.coding.lagrange import Lagrange
 from torch_lcc.federation import joint
 from torch_lcc.field import bigints, masks
@@ -154,6 +154,46 @@ def test_a_real_product_cannot_be_factored(tmp_path, f):
         f(round(x * 2**31), round(y * 2**31)) for x, y in zip(a.tolist(), b.tolist(), strict=True)
     )
     assert 2**32 < np.std([float(n - m) for n, m in zip(total, exact, strict=True)]) < 2**35
+
+
+@pytest.mark.parametrize(
+    "f", [lambda a, b, c: a * b + c, lambda a, b, c: 0.3 * a + 0.7 * b + c], ids=["product", "sum"]
+)
+def test_no_site_can_shrink_the_noise_on_anothers_values(tmp_path, f):
+    """The first site's is 1.5 · √3 steps of 2⁻³¹, times a factor of 0.3 or more."""
+    a, b = torch.randint(1, 2**20, (2, 300)) / 2**20
+    zeros = torch.zeros(300, dtype=torch.float64)
+    declared = {
+        "tiny": (b, 1, zeros, 1e-12),
+        "finer": (b.double(), 1, zeros, 1),
+        "whole": ((b * 2**20).long(), 2**20, zeros, 1),
+    }
+    for name, (b, b_bound, c, c_bound) in declared.items():
+        sites = offering([f], [a, b, c], [1, b_bound, c_bound])
+        with study(tmp_path / name, sites, workers=3) as federation:
+            noise = federation.evaluate(f) - f(a.double(), b.double(), c)
+        assert 0.6 < noise.std() * 2**31 < 8 * b_bound, name
+
+
+@pytest.mark.parametrize(
+    ("f", "shapes"),
+    [
+        (lambda a, b, c: (a * b + c).sum(1), [(300, 1), (300, 1), (300, 16)]),
+        (lambda a, b, c: ((a + c) * (b + c)).sum(1), [(300, 1), (300, 1), (300, 16)]),
+        (lambda a, b, c: (a @ b).sum(1) + c, [(300, 1), (1, 16), (300,)]),
+    ],
+)
+def test_nor_can_its_shape_make_one_product_pass_for_a_long_sum(tmp_path, f, shapes):
+    arguments = [torch.zeros(shape, dtype=torch.float64) for shape in shapes]
+    with study(tmp_path, offering([f], arguments, 1), workers=3) as federation:
+        assert federation.evaluate(f).std() > 2.0**-47
+
+
+def test_only_a_site_can_work_out_its_noise(tmp_path):
+    """Two studies that differ in nothing but the parties' keys."""
+    a, b = torch.rand(2, 300)
+    one, other = (decoded(tmp_path / name, product, a, b, (1, 1))[0] for name in "xy")
+    assert np.std((one - other).astype(float)) > 2**32
 
 
 def test_integers_do_not_show_in_the_last_digits_of_a_real_factor(tmp_path):

@@ -34,8 +34,13 @@ class FixedScope:
 
     def __init__(self, dtypes: Sequence[torch.dtype], bounds: Sequence[float]) -> None:
         self._dtypes, self._bounds = dtypes, bounds
-        pairs = [(d, b) for d, b in zip(dtypes, bounds, strict=True) if d.is_floating_point]
-        self.exponent = min((math.frexp(b)[1] - precision_of(d) for d, b in pairs), default=0)
+        # The exponent that each real argument would have by itself.
+        self._own = {
+            index: math.frexp(bound)[1] - precision_of(dtype)
+            for index, (dtype, bound) in enumerate(zip(dtypes, bounds, strict=True))
+            if dtype.is_floating_point
+        }
+        self.exponent = min(self._own.values(), default=0)
         self._scope = Scope(max(map(precision_of, dtypes)), None)
         self.graph = self._scope.graph
         # The argument that each secret input stands for.
@@ -63,7 +68,11 @@ class FixedScope:
         return self._scope.align(terms)
 
     def grains(self, outputs: Sequence[Node]) -> list[Grains]:
-        real = {node for node, i in self.arguments.items() if self._dtypes[i].is_floating_point}
+        real = {
+            node: 1 << (self._own[index] - self.exponent)
+            for node, index in self.arguments.items()
+            if index in self._own
+        }
         return grains_of(self.graph.nodes, real, outputs)
 
     def _declare(self, index: int, shape: Shape) -> Value:

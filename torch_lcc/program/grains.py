@@ -9,11 +9,16 @@ factor's bound covers that. A lone square shows only its own root, and a long su
 
 A *grain* is such a size, as it has grown on the way to a result. It is no more than rounding the
 arguments can cost, and a result that shows no pattern has none and stays exact.
+
+Nothing that one site declares may shrink the noise on another's values. So a step is the one that
+an argument's own bound and dtype give, however finely it is rounded; a product with integers
+counts; and a sum is not long if it may just repeat an argument that was broadcast.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,18 +39,22 @@ class _Grain(NamedTuple):
 
 
 def grains_of(
-    nodes: Sequence[Node], real: Collection[Node], outputs: Sequence[Node]
+    nodes: Sequence[Node], real: Mapping[Node, int], outputs: Sequence[Node]
 ) -> list[Grains]:
-    """`nodes` come after their arguments, and `real` are the inputs that were rounded."""
-    rounded = set(real)
+    """`nodes` come after their arguments. `real` has each rounded input's own step."""
+    steps = dict(real)
+    broadcast: set[Node] = set()
     of_factors: dict[Node, _Grain] = {}
     of_products: dict[Node, _Grain] = {}
     for node in nodes:
-        if not rounded.isdisjoint(node.args):
-            rounded.add(node)
-        of_factors[node] = _grown(node, of_factors, _of_factor(node, rounded))
-        grain = _grown(node, of_products, _of_product(node, rounded))
-        of_products[node] = _Grain() if _terms(node) >= _LONG_SUM else grain
+        if own := [steps[arg] for arg in node.args if arg in steps]:
+            steps[node] = math.prod(own) if node.name in ("mul", "matmul") else max(own)
+        if any(arg in broadcast or (arg in steps and _repeats(node, arg)) for arg in node.args):
+            broadcast.add(node)
+        of_factors[node] = _grown(node, of_factors, _of_factor(node, steps))
+        grain = _grown(node, of_products, _of_product(node, steps))
+        long = _terms(node) >= _LONG_SUM and node not in broadcast
+        of_products[node] = _Grain() if long else grain
     sizes = {
         node: max(g.size * g.shown for g in (of_factors[node], of_products[node])) for node in nodes
     }
@@ -71,7 +80,7 @@ def _grown(node: Node, grains: dict[Node, _Grain], own: _Grain) -> _Grain:
     return _Grain(size, shown and size > 0)
 
 
-def _of_factor(node: Node, rounded: Collection[Node]) -> _Grain:
+def _of_factor(node: Node, steps: Mapping[Node, int]) -> _Grain:
     """It shows nothing until its product is added to something."""
     if node.name == "scale":
         factor = abs(node.attrs[0])
@@ -79,23 +88,31 @@ def _of_factor(node: Node, rounded: Collection[Node]) -> _Grain:
         factor = max((arg.bound for arg in node.args if arg.degree == 0), default=1)
     else:
         return _Grain()
-    if node in rounded:
-        return _Grain(factor * (factor > 1))
+    if node in steps:
+        return _Grain(steps[node] * factor * (factor > 1))
     exact = node.degree == 0 or factor.bit_count() == 1
     return _Grain(0 if exact else min(node.bound, factor << _VALUE_BITS) >> _FACTOR_BITS)
 
 
-def _of_product(node: Node, rounded: Collection[Node]) -> _Grain:
-    if node.name not in ("mul", "matmul") or not all(arg in rounded for arg in node.args):
+def _of_product(node: Node, steps: Mapping[Node, int]) -> _Grain:
+    """A factor of 0 or ±1, such as a mask, leaves nothing to take apart."""
+    if node.name not in ("mul", "matmul") or not all(x.degree and x.bound > 1 for x in node.args):
         return _Grain()
-    first, second = node.args
-    return _Grain(first.bound + second.bound, first is not second)
+    a, b = node.args
+    return _Grain(steps.get(a, 0) * b.bound + steps.get(b, 0) * a.bound, a is not b)
 
 
 def _terms(node: Node) -> int:
     if node.name == "sum":
         return node.args[0].shape[node.attrs[0]]
     return node.args[0].shape[-1] if node.name == "matmul" else 1
+
+
+def _repeats(node: Node, arg: Node) -> bool:
+    """Whether an operation broadcasts this operand, as an outer product does too."""
+    if node.name == "matmul":
+        return _terms(node) < _LONG_SUM or arg.shape[:-2] != node.shape[:-2]
+    return node.name in ("add", "sub", "mul", "expand") and arg.shape != node.shape
 
 
 def _by_entry(node: Node, sizes: dict[Node, int]) -> np.typing.NDArray[np.object_]:
