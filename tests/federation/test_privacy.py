@@ -1,5 +1,6 @@
 """Differential privacy across real parties: the noise, the budget, and what else leaves a site."""
 
+import contextlib
 import functools
 import json
 import math
@@ -16,7 +17,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from opacus.accountants import PRVAccountant
+from opacus.accountants import PRVAccountant, RDPAccountant
+from opacus.accountants.analysis.prv import PoissonSubsampledGaussianPRV
 from opacus.accountants.utils import get_noise_multiplier
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
@@ -357,6 +359,33 @@ def test_a_budget_too_small_or_too_large_for_the_usual_accountant():
         accounting.accountant(replace(DP, epsilon=1e-3), 1.0)
     loose = accounting.accountant(replace(DP, epsilon=1e6), 1.0)
     assert (loose.kind, loose.epsilon(5)) == ("rdp", pytest.approx(1e6, rel=1e-5))
+
+
+@pytest.mark.parametrize(
+    ("epsilon", "delta", "steps", "rate"),
+    [(5, 1e-5, 160_000, 1.0), (5, 1e-12, 160_000, 1e-3), (100, 1e-5, 400, 1.0), (1, 1e-99, 9, 1.0)],
+)
+def test_no_budget_gives_the_accountant_a_grid_of_gigabytes(
+    monkeypatch, epsilon, delta, steps, rate
+):
+    """Opacus sizes each grid, and RDP stands in for the seconds of work on it."""
+    sizes, stand_in = [], RDPAccountant()
+
+    def sized(self, delta, eps_error=0.01):
+        loss = PoissonSubsampledGaussianPRV(rate, self.history[0][0])
+        sizes.append(self._get_domain([loss], [steps], eps_error, delta / 1000).size)
+        stand_in.history = self.history
+        return stand_in.get_epsilon(delta)
+
+    monkeypatch.setattr(PRVAccountant, "get_epsilon", sized)
+    with contextlib.suppress(lcc.PlanError):
+        accounting.accountant(replace(DP, epsilon=epsilon, delta=delta, steps=steps), rate)
+    assert 0 < max(sizes) < 401_000
+
+
+@pytest.mark.filterwarnings("ignore:Optimal order", "ignore:divide by zero")
+def test_the_noise_is_just_what_opacus_would_choose():
+    assert accounting.accountant(DP, 0.05).sigma == sigma(0.05)
 
 
 def test_opacus_is_optional_and_leaves_logging_alone(monkeypatch):
