@@ -1,6 +1,7 @@
 """Differential privacy across real parties: the noise, the budget, and what else leaves a site."""
 
 import contextlib
+import copy
 import functools
 import json
 import math
@@ -31,6 +32,7 @@ from tests.helpers import ROOT, python, same_weights, script, twin, wait_until
 from torch_lcc.federation import accounting
 from torch_lcc.federation.coordinator import attendance
 from torch_lcc.federation.ledger import FileLedger
+from torch_lcc.federation.profile import CLIP_UNITS
 from torch_lcc.federation.site import private
 from torch_lcc.federation.site.link import SiteLink
 from torch_lcc.field import masks
@@ -195,27 +197,24 @@ def neighbours(form):
     return [items, *(Damaged([row, *items]) for row in more)]
 
 
-@pytest.mark.parametrize("form", ["frame", "dataset"])
-def test_neighbouring_data_sets_differ_in_nothing_but_the_noisy_sum(tmp_path, monkeypatch, form):
-    """Every frame that the site writes, and the vector that it seals less the gradient."""
-    write, frames, links = Stream.write, [], []
-    start = SiteLink.__init__
-    monkeypatch.setattr(SiteLink, "__init__", lambda *args: start(*args) or links.append(args[0]))
+def transcript(folder, net, site):
+    """Every frame that the site writes, with the flags that it seals; and its sum before noise."""
+    write, frames, links, start = Stream.write, [], [], SiteLink.__init__
 
     def watched(stream, buffers):
         if any(link._stream is stream and link._member.party.name == "a" for link in links):
             frames.append(b"".join(map(bytes, buffers)))
         write(stream, buffers)
 
-    monkeypatch.setattr(Stream, "write", watched)
-    monkeypatch.setattr(masks, "rounded_normal", lambda count, _: np.zeros(count, np.int64))
-    net, crafted = nn.Linear(4, 3), nn.Linear(4, 3)
-    nn.init.constant_(crafted.weight, 1e38)
-    other, views, sums = rows([5])["zürich"], [], []
-    for number, data in enumerate(neighbours(form)):
-        (folder := tmp_path / str(number)).mkdir()
-        frames.clear()
-        with rogue(folder, net, sites_for(net, {"a": data, "b": other}), dp=DP) as hq:
+    crafted, blank = copy.deepcopy(net), (torch.zeros(1, 99), torch.zeros(1))
+    nn.init.constant_(next(crafted.parameters()), 1e38)
+    sites = {"a": site, "b": lcc.Site(net, blank, loss=lambda *_: (torch.zeros(()), 1))}
+    folder.mkdir(exist_ok=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(SiteLink, "__init__", lambda *args: start(*args) or links.append(args[0]))
+        patch.setattr(Stream, "write", watched)
+        patch.setattr(masks, "rounded_normal", lambda count, _: np.zeros(count, np.int64))
+        with rogue(folder, net, sites, dp=DP) as hq:
             ask = hq.honest(top=0)
             vector = hq.total(ask).to_int()
             hq.ask(0, ask)
@@ -223,11 +222,19 @@ def test_neighbouring_data_sets_differ_in_nothing_but_the_noisy_sum(tmp_path, mo
             for _ in range(5):
                 hq.ask(0, hq.honest(top=0), crafted)
             hello, profile, *replies = frames
-        greeting = json.loads(hello[hello.index(b"{") :]) | {"agreement": "", "nonce": ""}
-        # A sealed reply is random bytes after its header.
-        shown = [(len(frame), frame[:21] if len(frame) > 500 else frame) for frame in replies]
-        views.append((greeting, profile, shown, vector[:4].tolist()))
-        sums.append(vector.double() * DP.clip / private.CLIP_UNITS)
+    greeting = json.loads(hello[hello.index(b"{") :]) | {"agreement": "", "nonce": ""}
+    # A sealed reply is random bytes after its header.
+    sealed = len(replies[0])
+    shown = [(len(frame), frame[:21] if len(frame) == sealed else frame) for frame in replies]
+    return (greeting, profile, shown, vector[:4].tolist()), vector.double() * DP.clip / CLIP_UNITS
+
+
+@pytest.mark.parametrize("form", ["frame", "dataset"])
+def test_neighbouring_data_sets_differ_in_nothing_but_the_noisy_sum(tmp_path, form):
+    net = nn.Linear(4, 3)
+    sites = sites_for(net, dict(enumerate(neighbours(form))))
+    seen = (transcript(tmp_path / str(number), net, site) for number, site in sites.items())
+    views, sums = zip(*seen, strict=True)
     assert len(views[0][2]) == 8 + 3  # After each refusal it is asked for its profile.
     assert all(view == views[0] for view in views)
     assert max((each - sums[0]).norm() for each in sums) <= DP.clip * (1 + private.ROUNDING)

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
+from torch_lcc.federation.site import cells
 from torch_lcc.field import quantize
 from torch_lcc.program.format import Shape
 from torch_lcc.study.agreement import Agreement
@@ -79,9 +80,11 @@ class Table(Data):
     ) -> None:
         self._collate, columns = collate, agreement.columns
         # pandas infers a dtype from the rows, so under differential privacy it must not count.
-        numbers = _from_array if agreement.dp is None else _from_cells
-        self._inferred = [agreement.dp is not None and _is_inferred(part) for part in (x, y)]
-        self._whole = [False, False]
+        numbers = _from_array if agreement.dp is None else self._from_cells
+        self._inferred = [agreement.dp is not None and cells.is_inferred(part) for part in (x, y)]
+        self._dtypes: Sequence[torch.dtype | None] = [None, None]
+        # What the site's owner should check. It depends on the rows, so nobody else may hear it.
+        self.notes: list[str] = []
         if (found := column_names(x)) is not None:
             self.columns = tuple(columns or _public(x, "inputs"))
             self._x = _from_frame(x, _positions(found, self.columns), numbers, indices)
@@ -101,10 +104,7 @@ class Table(Data):
             x, y = (part[rows.start : rows.stop].clone() for part in (self._x, self._y))
         else:
             x, y = self._x[list(rows)], self._y[list(rows)]
-        x, y = (
-            _as_integers(part) if whole else part
-            for part, whole in zip((x, y), self._whole, strict=True)
-        )
+        x, y = map(_as, (x, y), self._dtypes)
         return self._collate(list(zip(x, y, strict=True))) if self._collate else (x, y)
 
     def inputs(self) -> Iterator[Tensor]:
@@ -112,10 +112,11 @@ class Table(Data):
         yield from self._x.split(rows)
 
     def readings(self) -> Iterator[Table]:
-        """The same rows, with each part whose dtype was inferred as floats and as integers."""
-        for whole in itertools.product(*([False, True][: 1 + own] for own in self._inferred)):
+        """The same rows, with each part of inferred dtype as floats, integers and booleans."""
+        kinds = [None, torch.int64, torch.bool]
+        for dtypes in itertools.product(*(kinds if own else [None] for own in self._inferred)):
             table = copy.copy(self)
-            vars(table).update(_whole=whole)
+            vars(table).update(_dtypes=dtypes)
             yield table
 
     def filled(self, value: int) -> Table:
@@ -124,6 +125,11 @@ class Table(Data):
         x, y = (part.new_full((2, *part.shape[1:]), value) for part in (self._x, self._y))
         vars(table).update(_x=x, _y=y)
         return table
+
+    def _from_cells(self, values: Any, what: str) -> Tensor:
+        if not cells.is_inferred(values):
+            return _from_array(values, what)
+        return torch.from_numpy(cells.read(values, what, self.notes))
 
 
 class Items(Data):
@@ -258,28 +264,8 @@ def _from_array(values: Any, what: str) -> Tensor:
         raise Unfit(f"not everything in its {what} is a number") from None
 
 
-def _is_inferred(values: Any) -> bool:
-    """Whether it is pandas's, or an array such as pandas hands out."""
-    return quantize.is_pandas(values) or (
-        isinstance(values, np.ndarray) and values.dtype in (np.int64, np.float64, object)
-    )
-
-
-def _from_cells(values: Any, what: str) -> Tensor:
-    """As `_from_array`, but in float64 if its dtype was inferred, with NaN for other cells."""
-    if not _is_inferred(values):
-        return _from_array(values, what)
-    if getattr(values.dtype, "kind", "O") in "biufcmM":
-        return _from_array(values, what).double()
-    cells = np.asarray(values, object)
-    numbers = np.full(cells.shape, np.nan)
-    for index, cell in np.ndenumerate(cells):
-        with contextlib.suppress(TypeError, ValueError, OverflowError):
-            numbers[index] = float(cell)
-    return torch.from_numpy(numbers)
-
-
-def _as_integers(x: Tensor) -> Tensor:
-    if not ((x == x.round()) & (x.abs() < 2.0**63)).all():
-        raise ValueError("the model needs whole numbers, and a row has another")
-    return x.long()
+def _as(x: Tensor, dtype: torch.dtype | None) -> Tensor:
+    """A table's floats as the integers or booleans that its model needs."""
+    if dtype is not None and not (x.to(dtype) == x).all():
+        raise ValueError(f"the model needs {dtype}, and a row has another number")
+    return x if dtype is None else x.to(dtype)

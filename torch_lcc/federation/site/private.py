@@ -113,6 +113,8 @@ class PrivateContributor(Contributor):
         if len(data) > most_rows(self._dp):
             raise Unfit(f"it has over {most_rows(self._dp):,} rows; raise the agreement's rows")
         if isinstance(data, Table):
+            if data.notes:
+                self._tell(f"tells nobody that {'; '.join(data.notes)}")
             self._data = data = self._reading(data, resources, columns)
         try:
             super()._check(data, resources, columns)
