@@ -9,6 +9,7 @@ import ctypes
 import datetime
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import wraps
 from types import CodeType, FrameType
 from typing import Any, TypeVar, cast
@@ -111,8 +112,31 @@ def eagerly(function: Function) -> Function:
 
 def start_openmp_team(size: int) -> None:
     """Have the OpenMP that torch links keep so many threads until the calling one ends."""
+    _on_openmp_team(ctypes.CDLL(None).getpid, None, size)
+
+
+@contextmanager
+def flushing_denormals() -> Iterator[None]:
+    """Have torch's CPU threads take denormal numbers for zero, as they are up to 100 times slower.
+
+    `torch.set_flush_denormal` reaches only the calling thread, so the others copy its state.
+    """
+    library = ctypes.CDLL(torch._C.__file__)
+    before, flushing = ctypes.create_string_buffer(256), ctypes.create_string_buffer(256)
+    library.fegetenv(before)
+    try:
+        torch.set_flush_denormal(True)
+        library.fegetenv(flushing)
+        _on_openmp_team(library.fesetenv, flushing, torch.get_num_threads())
+        yield
+    finally:
+        _on_openmp_team(library.fesetenv, before, torch.get_num_threads())
+        library.fesetenv(before)
+
+
+def _on_openmp_team(function: Any, argument: Any, size: int) -> None:
     if parallel := getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None):
-        parallel(ctypes.CDLL(None).getpid, None, size, 0)
+        parallel(function, argument, size, 0)
 
 
 def running_layer() -> nn.Module | None:

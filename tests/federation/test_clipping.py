@@ -2,8 +2,11 @@
 
 import copy
 import io
+import itertools
 import math
 import random
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +15,7 @@ import torch
 import torch.nn.functional as F
 from scipy import stats
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 import torch_lcc as lcc
 from tests.federation.studies import Files
@@ -19,7 +23,7 @@ from tests.helpers import error, twin
 from torch_lcc.federation.architecture import tensors_of
 from torch_lcc.federation.asks import Subject
 from torch_lcc.federation.profile import CLIP_UNITS
-from torch_lcc.federation.site import clipping
+from torch_lcc.federation.site import clipping, private
 from torch_lcc.federation.site.face import resources_of
 from torch_lcc.federation.site.private import ROUNDING, PrivateContributor
 from torch_lcc.field import masks
@@ -220,6 +224,101 @@ def test_a_label_beyond_a_binary_criterions_range_counts_as_zero(noiseless):
     assert error(*sums) < 1e-5
 
 
+def summed(function):
+    return {"loss": lambda net, batch: (function(net(batch[0]), batch[1]).sum(), 1)}
+
+
+OUT_OF_RANGE = {
+    "classes": {"criterion": nn.CrossEntropyLoss(label_smoothing=0.1)},
+    "margin": {"criterion": nn.MultiMarginLoss()},
+    "own": summed(F.nll_loss),
+    "binary": summed(lambda out, y: F.binary_cross_entropy(out[:, 0].sigmoid(), y / 2)),
+    "one-hot": summed(lambda out, y: out * F.one_hot(y, num_classes=3)),
+    "gather": summed(lambda out, y: out.gather(dim=1, index=y[:, None])),
+    "embedding": summed(lambda out, y: out * F.embedding(y, torch.eye(3))),
+}
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+@pytest.mark.parametrize("name", OUT_OF_RANGE)
+@pytest.mark.parametrize("form", ["pair", "dataset"])
+def test_a_label_out_of_range_reaches_no_kernel(noiseless, name, form):
+    """A kernel that raises here is one that would end the process on a GPU."""
+    raised = []
+
+    class Watching(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            try:
+                return func(*args, **kwargs or {})
+            except (RuntimeError, IndexError) as error:
+                raised.append(str(error))
+                raise
+
+    net, x, y = nn.Linear(4, 3), torch.randn(9, 4), torch.tensor([3, -1, 2**40] + [0, 1, 2] * 2)
+    parts = [(x[n:], y[n:]) if form == "pair" else list(zip(x, y, strict=True))[n:] for n in (0, 3)]
+    with Watching():
+        sums = [noiseless(net, data, **OUT_OF_RANGE[name]) for data in parts]
+    assert error(*sums) < 1e-5
+    assert [text for text in raised if "vmap" not in text] == []
+
+
+def test_weights_that_overflow_cost_no_further_batch(noiseless, monkeypatch):
+    together, calls, counts = clipping.ClippedSum._together, [], []
+    monkeypatch.setattr(
+        clipping.ClippedSum, "_together", lambda *a: calls.append(1) or together(*a)
+    )
+    monkeypatch.setattr(masks, "words", lambda count: np.arange(count, dtype=np.uint64))
+    net = nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 1), nn.Sigmoid())
+    for size in (1, 1e30):
+        with torch.no_grad():
+            for p in net.parameters():
+                p.copy_(p.sign() * size)
+        calls.clear()
+        noiseless(net, (torch.randn(64, 4), torch.ones(64, 1)), criterion=nn.BCELoss())
+        counts.append(len(calls))
+    assert counts == [1 + 64 // 8] * 2
+    assert any("sampled rows as zero" in line for line in noiseless.told)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_no_thread_computes_with_denormal_numbers(noiseless, threads):
+    """They are slow, so a coordinator could stretch a reply's time with them."""
+    torch.set_num_threads(threads)
+    tiny, seen = torch.full((1 << 18,), 1e-40), []
+
+    def loss(net, batch):
+        seen.append(int((tiny * 1e30).count_nonzero()))
+        return net(batch[0]).sum(), 1
+
+    noiseless(nn.Linear(4, 3), (torch.ones(1, 4), torch.ones(1)), loss=loss)
+    assert (seen[-1], int((tiny * 1e30).count_nonzero())) == (0, len(tiny))
+
+
+@pytest.mark.parametrize(
+    ("kind", "delay", "words"),
+    [
+        (nn.Linear, 2, None),
+        (nn.Linear, 1, "needs a delay of 1.5 s. The agreed delay is 1 s"),
+        (lambda *size: Indexing(*size), 2, "of 1.5 s, and of 21.5 s if weights can make"),
+        (lambda *size: Indexing(*size), 22, None),
+    ],
+)
+def test_a_site_says_what_delay_its_worst_case_needs(tmp_path, monkeypatch, kind, delay, words):
+    """By a clock on which everything takes a second."""
+    monkeypatch.setattr(private, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
+    agreement, told = Files(tmp_path, "ab", dp=replace(DP, delay=delay)).agreement, []
+    site = lcc.Site(kind(1, 3), (torch.ones(10, 1), torch.ones(10, 3)), criterion=nn.MSELoss())
+    PrivateContributor(resources_of(site), agreement, told.append)
+    assert [words in line for line in told] == [True] * bool(words)
+
+
+class Indexing(nn.Linear):
+    """Raises for an input above 40."""
+
+    def forward(self, x):
+        return super().forward(x) * torch.ones(41)[x.long()]
+
+
 def test_a_rows_batch_and_place_do_not_depend_on_the_other_rows(noiseless, monkeypatch):
     """Rounding may depend on both, so a row that fails must not move any other either."""
     together, seen = clipping.ClippedSum._together, []
@@ -231,8 +330,7 @@ def test_a_rows_batch_and_place_do_not_depend_on_the_other_rows(noiseless, monke
     monkeypatch.setattr(clipping.ClippedSum, "_together", watched)
     draws = np.random.default_rng(0).integers(2**63, size=41).astype(np.uint64)
     monkeypatch.setattr(masks, "words", lambda count: draws[:count])
-    net, x, y = nn.Linear(1, 3), torch.arange(1.0, 42)[:, None], torch.randint(3, (41,))
-    y[-1] = 9
+    net, x, y = Indexing(1, 3), torch.arange(1.0, 42)[:, None], torch.randint(3, (41,))
     sums = []
     for count in (40, 41):
         seen.clear()

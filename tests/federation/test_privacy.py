@@ -273,7 +273,7 @@ def test_a_site_with_more_rows_than_the_field_holds_is_refused(tmp_path):
 def test_the_most_rows_with_the_most_noise_do_not_wrap(tmp_path, monkeypatch):
     most = 2**24 * private.CLIP_UNITS
     monkeypatch.setattr(masks, "rounded_normal", lambda n, _: np.full(n, int(13.2e6 * 2**20)))
-    monkeypatch.setattr(private.PrivateContributor, "_clipped", lambda *a: torch.full(a[-1:], most))
+    monkeypatch.setattr(private.PrivateContributor, "_clipped", lambda *_: torch.full((15,), most))
     net = nn.Linear(4, 3)
     with study(tmp_path, sites_for(net, rows([1] * 5)), dp=DP) as federation:
         total = gradient(federation, net) * DP.rows / DP.clip

@@ -56,7 +56,7 @@ class ClippedSum:
         self._sizes, device = [p.numel() for p in self._trainable], self._trainable[0].device
         self._device = device if device.type == "cuda" else torch.device("cpu")
         self.total = torch.zeros(sum(self._sizes), dtype=torch.int64, device="cpu")
-        self.added = 0
+        self.added, self.batched = 0, False
         self.error: Exception | None = None
 
     def add(self, rows: Sequence[int], read: Callable[[int], Any]) -> None:
@@ -68,6 +68,7 @@ class ClippedSum:
                 kind = _kind(batch) if self._size > 1 else None
                 if kind not in waiting:
                     batched = kind is not None and self._takes_batches(batch)
+                    self.batched |= batched
                     waiting[kind] = [[] for _ in range(self._size)] if batched else None
                 if (places := waiting[kind]) is None:
                     self._take(self._alone(batch), [0])
@@ -122,7 +123,8 @@ class ClippedSum:
     def _alone(self, batch: Any) -> Gradients:
         net = fresh(self._net)
         parameters = [p for p in net.parameters() if p.requires_grad]
-        if (loss := self._loss(net, batch)).requires_grad:
+        # A checkpoint would run the forward pass again, with the index that made the loss NaN.
+        if (loss := self._loss(net, batch)).requires_grad and loss.isfinite():
             loss.backward()
         found = (torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in parameters)
         return loss.detach()[None], [gradient[None] for gradient in found]

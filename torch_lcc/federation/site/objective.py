@@ -170,14 +170,19 @@ def prepared(batch: Any, net: nn.Module) -> Any:
     if type(batch) not in (tuple, list) or len(batch) != 2 or not isinstance(x := batch[0], Tensor):
         return batch
     # A model with code of its own may index with integers, or scale bytes itself.
-    layers = [type(layer) for layer in net.modules()]
-    plain = all(k.__module__.startswith(_LIBRARIES) and k not in EMBEDDINGS for k in layers)
-    if x.is_floating_point() or plain:
+    if x.is_floating_point() or (
+        is_plain(net) and not any(type(layer) in EMBEDDINGS for layer in net.modules())
+    ):
         x = x.to(dtype_of(net))
     y = batch[1]
     if isinstance(y, Tensor) and y.is_floating_point() and y.dtype != dtype_of(net):
         y = y.to(torch.promote_types(dtype_of(net), torch.float32))  # They may be classes.
     return x, y
+
+
+def is_plain(net: nn.Module) -> bool:
+    """Whether it consists of torch's layers and ours, with no code of its own."""
+    return all(type(layer).__module__.startswith(_LIBRARIES) for layer in net.modules())
 
 
 def _classes(outputs: Tensor) -> int:

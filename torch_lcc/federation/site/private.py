@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -22,9 +23,11 @@ from torch_lcc.federation.site.clipping import ClippedSum, batch_size, warm_up
 from torch_lcc.federation.site.contributor import Contributor, Resources, Tell, Values, checked
 from torch_lcc.federation.site.data import Data, Table, Unfit
 from torch_lcc.federation.site.model import as_asked, fresh
-from torch_lcc.federation.site.objective import Criterion, prepared
+from torch_lcc.federation.site.objective import Criterion, is_plain, prepared
+from torch_lcc.federation.site.ranges import InRange
 from torch_lcc.field import masks
 from torch_lcc.study.agreement import Agreement
+from torch_lcc.torch_internals import flushing_denormals, forward_hooks
 from torch_lcc.wire.frames import quote
 
 # By how much, relative to the clip, rounding can let a row's norm exceed it.
@@ -33,6 +36,8 @@ ROUNDING = 2.0**-20
 # noise that does not depend on the data, but for a weight of exp(−π² · 16²).
 _LEAST_DEVIATION = 16
 _SAMPLED_AT_ONCE = 1 << 20
+# For sharing and sealing, and for a machine that is busier later.
+_MARGIN = 1.5
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
 
@@ -58,6 +63,11 @@ class PrivateContributor(Contributor):
         )
         super().__init__(released, agreement, tell)
         self.profile = replace(self.profile, row=None)
+        net, data = self._net, self._data
+        if net is None or data is None or self._loss is None:
+            return
+        if self._dp.delay and any(p.requires_grad for p in net.parameters()):
+            self._check_delay(fresh(net).train(), len(data), self._dp.delay)
 
     def _loss_segments(self, trainable: Sequence[int]) -> list[Segment]:
         assert self.profile.model is not None
@@ -68,34 +78,65 @@ class PrivateContributor(Contributor):
         sizes = [segment.size for segment in self._loss_segments(subject.trainable)]
         total = masks.rounded_normal(sum(sizes), self._deviation)
         try:
-            total += self._clipped(subject, weights, sum(sizes)).numpy()
+            total += self._clipped(subject, weights).numpy()
         except Exception as error:
             self._tell("failed, and sends only noise", error)
         return np.split(total, np.cumsum(sizes)[:-1])
 
-    def _clipped(self, subject: Subject, weights: Sequence[Tensor], parameters: int) -> Tensor:
+    def _clipped(self, subject: Subject, weights: Sequence[Tensor]) -> Tensor:
         assert self._net is not None
         assert self._data is not None
-        net, data = as_asked(self._net, subject, weights), self._data
-        size = batch_size(self._usual_sample, parameters)
-        clipped = ClippedSum(net, self._row_loss, self._dp.clip, size)
-        rows = self._sample(len(data))
-        clipped.add(rows, lambda row: prepared(data.batch(range(row, row + 1)), net))
+        rows = self._sample(len(self._data))
+        clipped = self._sum(as_asked(self._net, subject, weights), rows)
         if clipped.added < len(rows):
             self._failures += 1
             if self._failures.bit_count() == 1:  # Ever more rarely.
                 self._tell(
                     f"counts {len(rows) - clipped.added} of {len(rows)} sampled rows as zero",
-                    clipped.error or ValueError("their loss or gradient is not finite"),
+                    clipped.error
+                    or ValueError("a label or index is out of range, or a result not finite"),
                 )
         return clipped.total
 
+    def _sum(self, net: nn.Module, rows: Sequence[int]) -> ClippedSum:
+        assert self._data is not None
+        data, parameters = self._data, sum(p.numel() for p in net.parameters() if p.requires_grad)
+        size = batch_size(self._usual_sample, parameters)
+        clipped = ClippedSum(net, self._row_loss, self._dp.clip, size)
+        with flushing_denormals(), torch.enable_grad():
+            clipped.add(rows, lambda row: prepared(data.batch(range(row, row + 1)), net))
+        return clipped
+
+    def _check_delay(self, net: nn.Module, rows: int, delay: float) -> None:
+        """Time the largest likely sample, and say so if the agreed delay may be too short."""
+        most = min(rows, math.ceil(self._rate * rows + 6 * math.sqrt(self._rate * rows) + 6))
+        seconds = []
+        for count in (1, 1, most):  # The first loads what torch needs.
+            start = time.perf_counter()
+            clipped = self._sum(net, range(count))
+            masks.rounded_normal(len(clipped.total), self._deviation)
+            seconds.append(time.perf_counter() - start)
+        usual = worst = _MARGIN * seconds[2]
+        # Torch's own layers and criteria raise for no value that `InRange` lets through.
+        known = is_plain(net) and isinstance(self._loss, Criterion) and self._loss.description
+        if clipped.batched and (not known or any(map(forward_hooks, net.modules()))):
+            worst += 2 * most * seconds[1]  # Halving takes up to two batches for each row.
+        if worst > delay:
+            raising = f", and of {worst:.3g} s if weights can make its model or loss raise an error"
+            self._tell(
+                f"needs a delay of {usual:.3g} s{raising * (worst > usual)}. The agreed delay is "
+                f"{delay:g} s, and a later reply may show the size of its sample."
+            )
+
     def _row_loss(self, net: nn.Module, batch: object) -> Tensor:
         assert self._loss is not None
-        if isinstance(self._loss, Criterion):
-            return self._loss.reduced(net, batch)
-        total, weight = checked(self._loss(net, batch))
-        return total / weight.to(total.device)
+        with (guard := InRange()):
+            if isinstance(self._loss, Criterion):
+                loss = self._loss.reduced(net, batch)
+            else:
+                total, weight = checked(self._loss(net, batch))
+                loss = total / weight.to(total.device)
+            return guard.spoil(loss)
 
     def _sample(self, rows: int) -> list[int]:
         """Poisson sampling, which the accountant assumes: each row by a secret draw of its own."""
@@ -112,14 +153,15 @@ class PrivateContributor(Contributor):
         """The coordinator hears only of what fails on made-up rows of a table's shape."""
         if len(data) > most_rows(self._dp):
             raise Unfit(f"it has over {most_rows(self._dp):,} rows; raise the agreement's rows")
-        if isinstance(data, Table):
-            if data.notes:
-                self._tell(f"tells nobody that {'; '.join(data.notes)}")
-            self._data = data = self._reading(data, resources, columns)
-        try:
-            super()._check(data, resources, columns)
-        except Unfit as trouble:
-            self._tell("tells nobody of this, and counts each row that fails as zero", trouble)
+        with InRange():
+            if isinstance(data, Table):
+                if data.notes:
+                    self._tell(f"tells nobody that {'; '.join(data.notes)}")
+                self._data = data = self._reading(data, resources, columns)
+            try:
+                super()._check(data, resources, columns)
+            except Unfit as trouble:
+                self._tell("tells nobody of this, and counts each row that fails as zero", trouble)
 
     def _reading(self, table: Table, resources: Resources, columns: Sequence[str] | None) -> Table:
         """The first reading of the table on whose made-up rows a step works."""
