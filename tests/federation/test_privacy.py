@@ -260,6 +260,72 @@ def test_what_is_wrong_whatever_the_rows_is_refused_by_name(tmp_path, net, words
         pass
 
 
+class Keeping(nn.Linear):
+    """Does something to its own state before it computes."""
+
+    def __init__(self, change, persistent=True):
+        super().__init__(4, 3)
+        self.change = change
+        self.register_buffer("kept", torch.zeros(()) if persistent else None, persistent)
+
+    def forward(self, x):
+        self.change(self, x.detach())
+        return super().forward(x)
+
+
+def embedded():
+    return nn.Sequential(nn.Embedding(5, 2, max_norm=99), nn.Flatten(), nn.Linear(8, 3))
+
+
+def cache(layer, _):
+    layer.kept = torch.ones(3) if layer.kept is None else layer.kept
+
+
+CHANGING = {
+    "SpectralNorm": lambda: nn.utils.parametrizations.spectral_norm(nn.Linear(4, 3)),
+    "'weight_u'": lambda: nn.utils.spectral_norm(nn.Linear(4, 3)),
+    "Embedding with max_norm": embedded,
+    r"'kept' \(Keeping": lambda: Keeping(lambda own, x: own.kept.data.add_(x.mean())),
+    "'kept'": lambda: Keeping(lambda own, x: setattr(own, "kept", x.mean()), persistent=False),
+    "'weight'": lambda: Keeping(lambda own, _: own.weight.data.clamp_(-9, 9)),
+}
+
+
+def whole_rows(form):
+    data = {name: (torch.randint(5, (6, 4)), torch.randint(3, (6,))) for name in "ab"}
+    if form == "dataset":
+        return {name: Damaged([None, *zip(*pair, strict=True)]) for name, pair in data.items()}
+    return {name: (x.numpy(), y) for name, (x, y) in data.items()}
+
+
+@pytest.mark.parametrize("name", CHANGING)
+@pytest.mark.parametrize("form", ["pair", "dataset"])
+def test_state_that_a_forward_pass_changes_is_refused_by_name(tmp_path, name, form):
+    net = CHANGING[name]()
+
+    def loss(net, batch):
+        return net(batch[0] if "Embedding" in name else batch[0].float()).sum(), 1
+
+    with study(tmp_path, sites_for(net, whole_rows(form), loss=loss), dp=DP) as federation:
+        with pytest.raises(lcc.ClusterError, match=f"a forward pass changes .*{name}"):
+            federation.loss(net)
+        assert federation.steps_left == DP.steps
+
+
+@pytest.mark.parametrize("name", ["eval mode", "frozen", "cache"])
+def test_state_that_loses_nothing_is_not_refused(tmp_path, name):
+    net = {
+        "eval mode": CHANGING["SpectralNorm"],
+        "frozen": embedded,
+        "cache": lambda: Keeping(cache, persistent=False),
+    }[name]()
+    with study(tmp_path, sites_for(net, whole_rows("pair")), dp=DP) as federation:
+        net.train(name != "eval mode")
+        next(net.parameters()).requires_grad_(name != "frozen")
+        federation.loss(net).backward()
+    assert list(net.parameters())[-1].grad.isfinite().all()
+
+
 def test_a_site_with_more_rows_than_the_field_holds_is_refused(tmp_path):
     net, many = nn.Linear(4, 3), 2**24 + 1
     data = rows([5, 5]) | {"basel": (torch.ones(4).expand(many, 4), torch.ones(1).expand(many))}

@@ -23,6 +23,7 @@ from torch_lcc.field import quantize
 from torch_lcc.program.format import Shape
 from torch_lcc.study.agreement import Agreement
 from torch_lcc.study.text import normal
+from torch_lcc.torch_internals import pytree
 from torch_lcc.wire.frames import quote
 
 Collate = Callable[[list[Any]], Any]
@@ -59,6 +60,15 @@ class Data(ABC):
         except Unfit:
             return None
         return shapes.pop() if len(shapes) == 1 else None
+
+    def made_up(self) -> list[Any]:
+        """Two batches like that of the first row which can be read, of zeros and of ones."""
+        for row in range(len(self)):
+            with contextlib.suppress(Exception):
+                batch = self.batch(range(row, row + 1))
+                fills = (torch.zeros_like, torch.ones_like)
+                return [pytree.tree_map_only(Tensor, fill, batch) for fill in fills]
+        return []
 
     def chunks(self, rows: int = _CHUNK_ROWS) -> Iterator[range]:
         return (range(start, min(len(self), start + rows)) for start in range(0, len(self), rows))
@@ -118,6 +128,9 @@ class Table(Data):
             table = copy.copy(self)
             vars(table).update(_dtypes=dtypes)
             yield table
+
+    def made_up(self) -> list[Any]:
+        return Data.made_up(self.filled(0))
 
     def filled(self, value: int) -> Table:
         """Two made-up rows with this table's shapes and dtypes."""

@@ -25,8 +25,10 @@ from torch_lcc.federation.site.data import Data, Table, Unfit
 from torch_lcc.federation.site.model import as_asked, fresh
 from torch_lcc.federation.site.objective import Criterion, is_plain, prepared
 from torch_lcc.federation.site.ranges import InRange
+from torch_lcc.federation.site.state import ChangingState
 from torch_lcc.field import masks
 from torch_lcc.study.agreement import Agreement
+from torch_lcc.study.kinds import LOSS
 from torch_lcc.torch_internals import flushing_denormals, forward_hooks
 from torch_lcc.wire.frames import quote
 
@@ -66,8 +68,14 @@ class PrivateContributor(Contributor):
         net, data = self._net, self._data
         if net is None or data is None or self._loss is None:
             return
+        made_up = [prepared(batch, net) for batch in data.made_up()]
+        self._state = ChangingState(net, self._row_loss, made_up)
         if self._dp.delay and any(p.requires_grad for p in net.parameters()):
             self._check_delay(fresh(net).train(), len(data), self._dp.delay)
+
+    def admit(self, subject: Subject) -> None:
+        if subject.purpose == LOSS:
+            self._state.refuse(subject)
 
     def _loss_segments(self, trainable: Sequence[int]) -> list[Segment]:
         assert self.profile.model is not None
