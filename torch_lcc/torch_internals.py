@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import ctypes
 import datetime
+import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import wraps
+from functools import cache, wraps
 from types import CodeType, FrameType
 from typing import Any, TypeVar, cast
 
@@ -137,6 +139,33 @@ def flushing_denormals() -> Iterator[None]:
 def _on_openmp_team(function: Any, argument: Any, size: int) -> None:
     if parallel := getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None):
         parallel(function, argument, size, 0)
+
+
+def reseed_whole(generator: torch.Generator) -> None:
+    """Give it a secret state. On the CPU, `seed()` derives all 624 words of that from 32 bits."""
+    generator.seed()
+    if generator.device.type == "cpu":
+        state, words = generator.get_state(), bytearray(os.urandom(624 * 8))
+        state[24 : 24 + len(words)] = torch.frombuffer(words, dtype=torch.uint8)
+        generator.set_state(state)
+
+
+@cache
+def draw_masks_from_the_generator() -> object:
+    """From now on, every entry of a dropout mask on the CPU takes bits of torch's generator.
+
+    On Intel processors torch may take just 32 for a whole mask, to seed MKL. It never does that for
+    a probability that is a tensor.
+    """
+
+    def bernoulli(x: Tensor, p: float = 0.5, *, generator: torch.Generator | None = None) -> Tensor:
+        return x.bernoulli_(x.new_tensor(p, dtype=torch.float64), generator=generator)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Torch remarks on every kernel that is replaced.
+        library = torch.library.Library("aten", "IMPL")
+        library.impl("bernoulli_.float", bernoulli, "CPU")
+    return library  # The cache keeps it, and so the kernel, alive.
 
 
 def running_layer() -> nn.Module | None:

@@ -15,6 +15,7 @@ import torch_lcc as lcc
 from tests.federation.rogue import about, rogue
 from tests.federation.studies import Files, rows, sites_for, study
 from tests.federation.test_privacy import DP, STORED
+from tests.helpers import python, script
 from torch_lcc.federation.site.audit import Audit
 from torch_lcc.federation.site.session import SiteSession
 
@@ -244,3 +245,35 @@ def test_a_mistyped_pin_is_never_ignored(tmp_path, options, words):
         study(tmp_path, bank_and_insurer(torch.ones(20, 2).long(), **options), 3),
     ):
         pass
+
+
+def test_a_served_sites_dropout_follows_from_no_seed_of_32_bits(tmp_path):
+    program = """
+        import sys
+        import warnings
+
+        import torch
+
+        import torch_lcc as lcc
+        from torch_lcc.federation.site.model import fresh
+
+        def report(generator, mask):
+            start, low = generator.get_state(), generator.initial_seed() % 2**32
+            first = mask()
+            generator.set_state(start)
+            again = torch.bernoulli(torch.full((256,), 0.5).double(), generator=generator) > 0
+            generator.manual_seed(low)
+            print(first.equal(again), first.equal(mask()))
+
+        warnings.simplefilter("error")
+        try:
+            lcc.Site().serve(sys.argv[1], key=sys.argv[2], wait=0)
+        except lcc.ClusterError:
+            report(torch.default_generator, lambda: torch.dropout(torch.ones(256), 0.5, True) > 0)
+        net = torch.nn.Identity()
+        net.own = torch.Generator()
+        own = fresh(net).own
+        report(own, lambda: torch.empty(256).bernoulli_(0.5, generator=own) > 0)
+    """
+    files = Files(tmp_path, "ab")
+    assert python(script(tmp_path, program), files.path, files.key("a")) == "True False\n" * 2

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch_lcc.federation.architecture import tensors_of
 from torch_lcc.federation.asks import Subject
 from torch_lcc.federation.site.data import Unfit
-from torch_lcc.torch_internals import pytree
+from torch_lcc.torch_internals import draw_masks_from_the_generator, pytree, reseed_whole
 
 
 def fresh(net: nn.Module, copies: dict[int, Any] | None = None) -> nn.Module:
@@ -29,7 +29,9 @@ def fresh(net: nn.Module, copies: dict[int, Any] | None = None) -> nn.Module:
     for x in copies.values():
         if isinstance(x, np.random.Generator):
             x.bit_generator.state = type(x.bit_generator)().state
-        elif isinstance(x, torch.Generator | np.random.RandomState) or type(x) is random.Random:
+        elif isinstance(x, torch.Generator):
+            reseed_whole(x)
+        elif isinstance(x, np.random.RandomState) or type(x) is random.Random:
             x.seed()
     return net
 
@@ -37,6 +39,8 @@ def fresh(net: nn.Module, copies: dict[int, Any] | None = None) -> nn.Module:
 def forget_seeds() -> None:
     """For the same reason, of the process's own generators."""
     torch.seed()
+    reseed_whole(torch.default_generator)
+    draw_masks_from_the_generator()
     np.random.seed()
     random.seed()
 
