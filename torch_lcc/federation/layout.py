@@ -33,8 +33,8 @@ from torch_lcc.field import bigints, masks
 from torch_lcc.field.tensor import Field, FieldTensor, field_holding
 from torch_lcc.program.format import Shape
 
-# Bits between two entries of a gauge.
-STEP = 4
+# Bits between two entries of a gauge, and those that a scale leaves for its tensor to grow.
+STEP = ROOM = 4
 # The exponents that a gauge spans: for float32 times a count of rows, and for float64.
 NARROW, WIDE = range(-152, 160, STEP), range(-1076, 1024, STEP)
 # The fewest bits of a value above the noise, of which its scale may leave 12 unused.

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from torch_lcc.federation.layout import STEP, ZERO, Layout, Segment
+from torch_lcc.federation.layout import ROOM, STEP, ZERO, Layout, Segment
 
-# A tensor gets room to grow by one step of its gauge. One that has shrunk to leave more than two
-# unused is sent again at a finer scale, so a sum loses at most 12 bits to its scale.
-_ROOM, _SLACK = STEP, 2 * STEP
+# A tensor that has shrunk to leave more than two steps of its gauge unused is sent again at a finer
+# scale, so a sum loses at most 12 bits to its scale.
+_SLACK = 2 * STEP
 
 
 class Scales:
@@ -25,7 +25,7 @@ class Scales:
         for segment, top, level in zip(layout.segments, layout.tops, levels, strict=True):
             if level > ZERO:
                 fine &= top is None or top - segment.top(level) <= _SLACK
-                self._tops[segment] = segment.top(level) + _ROOM
+                self._tops[segment] = segment.top(level) + ROOM
             elif top is None and not segment.optional:
                 self._tops[segment] = 0  # So that sizes do not show which gradients are zero.
         return fine

@@ -24,6 +24,7 @@ from torch_lcc.federation.profile import (
 )
 from torch_lcc.federation.site import data as data_module
 from torch_lcc.federation.site import powers
+from torch_lcc.federation.site.blunders import InputCheck
 from torch_lcc.federation.site.data import Collate, Data, Unfit
 from torch_lcc.federation.site.model import Avoiding, as_asked, fresh
 from torch_lcc.federation.site.objective import EMBEDDINGS, Criterion, Loss, prepared
@@ -78,6 +79,9 @@ class Contributor:
                 self._data = data_module.read(resources.data, agreement, resources.collate, indices)
             self._check(self._data, resources, agreement.columns)
         data, loss = self._data, self._loss
+        self._inputs = None
+        if self._net is not None and data is not None and self._row is not None:
+            self._inputs = InputCheck(self._net, data.inputs(), data.columns, tell)
         columns, targets = (None, None) if data is None else (data.columns, data.targets)
         self.profile = Profile(
             None if self._net is None else Architecture.of(self._net),
@@ -119,6 +123,8 @@ class Contributor:
     def values(self, subject: Subject, weights: Sequence[Tensor]) -> Values:
         """The tensors of the subject's segments. Why it raises is a secret."""
         if subject.purpose == LOSS:
+            if self._inputs is not None:
+                self._inputs.compare(weights)
             return self._gradient(subject, weights)
         if subject.purpose == MOMENTS:
             assert self._data is not None

@@ -25,6 +25,7 @@ from torch_lcc.federation.ledger import Ledger
 from torch_lcc.federation.profile import Profile
 from torch_lcc.federation.site import sharing
 from torch_lcc.federation.site.audit import Audit
+from torch_lcc.federation.site.blunders import GradientCheck
 from torch_lcc.federation.site.contributor import Contributor, Tell
 from torch_lcc.federation.site.joining import Offerings, Part
 from torch_lcc.field import masks
@@ -76,7 +77,7 @@ class SiteSession:
         ledger: Ledger,
         audit: Audit | None = None,
     ) -> None:
-        self._ledger, self._audit = ledger, audit
+        self._ledger, self._audit, self._gradients = ledger, audit, GradientCheck(tell)
         self._released: set[tuple[str, str]] = set()
         self._member, self._contributor, self._tell = member, contributor, tell
         self._agreement, self._profile = member.agreement, contributor.profile
@@ -225,6 +226,8 @@ class SiteSession:
             # A rehearsal shares its generator with the user's program, and may follow its seed.
             random = sampled or not (self._member.rehearsal or state.equal(torch.get_rng_state()))
             self._last = _Answered(accepted.request.digest.hex(), accepted.content, values, random)
+        if ask.subject.purpose == LOSS and self._last.values and not self._agreement.dp:
+            self._gradients.compare(self._last.values, ask.tops, len(ask.subject.trainable))
         return layout.pack(self._last.values, self._dither(self._last, layout))
 
     def _weights(self, sent: Sequence[int], payload: Tensor) -> list[_Held]:
