@@ -305,7 +305,7 @@ def test_no_thread_computes_with_denormal_numbers(noiseless, threads):
 )
 def test_a_site_says_what_delay_its_worst_case_needs(tmp_path, monkeypatch, kind, delay, words):
     """By a clock on which everything takes a second."""
-    monkeypatch.setattr(private, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
+    monkeypatch.setattr(private, "clock", SimpleNamespace(now=itertools.count().__next__))
     agreement, told = Files(tmp_path, "ab", dp=replace(DP, delay=delay)).agreement, []
     site = lcc.Site(kind(1, 3), (torch.ones(10, 1), torch.ones(10, 3)), criterion=nn.MSELoss())
     PrivateContributor(resources_of(site), agreement, told.append)

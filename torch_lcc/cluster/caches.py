@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import time
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Protocol
 
+from torch_lcc import clock
 from torch_lcc.errors import WorkerMemoryError
 
 _PAUSE_SECONDS = 600
@@ -25,7 +25,7 @@ class Caches:
 
     @property
     def allowed(self) -> bool:
-        return time.monotonic() - self._full > _PAUSE_SECONDS
+        return clock.now() - self._full > _PAUSE_SECONDS
 
     @contextmanager
     def giving_way(self) -> Iterator[None]:
@@ -34,6 +34,6 @@ class Caches:
             yield
         except WorkerMemoryError:
             for cache in list(self.members):
-                self._full = time.monotonic()
+                self._full = clock.now()
                 cache.clear()
             raise

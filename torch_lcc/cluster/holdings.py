@@ -6,12 +6,12 @@ changes this; other threads may ask it questions.
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_lcc import clock
 from torch_lcc.wire import frames
 from torch_lcc.wire.frames import Kind
 
@@ -71,7 +71,7 @@ class Holdings:
     def silence(self) -> float:
         """Seconds for which a receipt has been due."""
         since = self._waiting_since
-        return 0.0 if since is None else time.monotonic() - since
+        return 0.0 if since is None else clock.now() - since
 
     def expects(self, names: Iterable[int]) -> bool:
         """Whether a request sent now would find these pieces there."""
@@ -85,7 +85,7 @@ class Holdings:
         return (
             refusal is None
             or self._bytes_held < refusal.bytes_held
-            or time.monotonic() - refusal.time > _FULL_SECONDS
+            or clock.now() - refusal.time > _FULL_SECONDS
         )
 
     def store(self, parcel: Parcel) -> bool:
@@ -100,7 +100,7 @@ class Holdings:
         self.holds[parcel.name] = parcel.residues.nbytes
         self._bytes_held += parcel.residues.nbytes
         self.backlog += parcel.size
-        self._waiting_since = self._waiting_since or time.monotonic()
+        self._waiting_since = self._waiting_since or clock.now()
         return True
 
     def free(self, names: Iterable[int]) -> None:
@@ -135,8 +135,8 @@ class Holdings:
         elif turn == self._receipts:
             family = self._unconfirmed[name].family
             self.free(family)  # The other pieces are of no use without it.
-            self._refusals[family[0]] = _Refusal(time.monotonic(), self._bytes_held)
-        self._waiting_since = time.monotonic() if self._unconfirmed else None
+            self._refusals[family[0]] = _Refusal(clock.now(), self._bytes_held)
+        self._waiting_since = clock.now() if self._unconfirmed else None
 
     def note_progress(self, connected: bool) -> None:
         """The job has moved on, so what still waits here is not what the job is waiting for."""
@@ -152,7 +152,7 @@ class Holdings:
             self._refusals.clear()
         self._unsent, self._turns, self._freed = dict(self._unconfirmed), {}, []
         self._sent = self._receipts = 0
-        self._waiting_since = time.monotonic() if self._unconfirmed else None
+        self._waiting_since = clock.now() if self._unconfirmed else None
         return kept if same_process else []
 
     def clear(self) -> None:

@@ -10,7 +10,6 @@ import contextlib
 import selectors
 import socket
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -18,6 +17,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
+from torch_lcc import clock
 from torch_lcc.cluster.holdings import Parcel
 from torch_lcc.cluster.link import Farewell, Link, Violation
 from torch_lcc.cluster.mailbox import Event, Mailbox, Outcome
@@ -218,7 +218,7 @@ class Hub:
                 self.heard.set()
                 if key.data.failure and key.data in self._links:
                     self.roster.report_trouble(key.data.rank)
-        if time.monotonic() - self._reviewed >= _REVIEW_SECONDS:
+        if clock.now() - self._reviewed >= _REVIEW_SECONDS:
             self._review()
         while self._work:
             self._work.popleft()()
@@ -245,7 +245,7 @@ class Hub:
 
     def _review(self) -> None:
         """Notice what no socket reports."""
-        self._reviewed = time.monotonic()
+        self._reviewed = clock.now()
         self._spares.review()
         for link in list(self._links):
             if not link.rank and self._reviewed - link.opened > _STRANGER_SECONDS:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import socket
-import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torch_lcc import clock
 from torch_lcc.cluster.holdings import Holdings
 from torch_lcc.cluster.mailbox import Event, Mailbox, Outcome
 from torch_lcc.wire import frames, tls
@@ -52,7 +52,7 @@ class Link:
     ) -> None:
         self.stream = Stream(sock, context, self._read)
         self.host = host
-        self.opened = time.monotonic()
+        self.opened = clock.now()
         self.rank = 0
         self.hello: Mapping[str, object] = {}
         self.holdings = Holdings()
@@ -76,7 +76,7 @@ class Link:
     def ask(self, mailbox: Mailbox, payload: Sequence[Tensor]) -> None:
         if self._can_answer(mailbox):
             self._queue.append((mailbox, payload))
-            self.waiting_since = self.waiting_since or time.monotonic()
+            self.waiting_since = self.waiting_since or clock.now()
 
     def forget(self, mailbox: Mailbox) -> None:
         """Drop a finished request, if it has not left yet."""
@@ -113,7 +113,7 @@ class Link:
         self._sequence += 1
         families = {name: mailbox.families.get(name, (name,)) for name in request.stored.values()}
         self._asked[self._sequence] = _Asked(
-            request.reply_bytes, families, request.background, time.monotonic()
+            request.reply_bytes, families, request.background, clock.now()
         )
         self._mailboxes[self._sequence] = mailbox
         self._largest = max(self._largest, request.reply_bytes)
@@ -179,7 +179,7 @@ class Link:
         self.waiting_since = next((other.time for other in self._asked.values()), None)
         if asked is None:
             return
-        self.latency = time.monotonic() - asked.time
+        self.latency = clock.now() - asked.time
         event = Event(self.rank, Outcome.REPLIED, payload)
         if header.kind == Kind.MISSING:
             event = Event(self.rank, Outcome.MISSING)

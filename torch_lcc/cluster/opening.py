@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from torch_lcc import clock
 from torch_lcc.cluster import roles
 from torch_lcc.cluster.hub import Hub
 from torch_lcc.cluster.relay import Relay
@@ -86,7 +87,7 @@ class OpenCluster:
             listener, announced, nearby = self._listen(stack)
             self._start_hub(stack, listener, cast.owner, host_limit)
             self._start_local(cast.local, nearby)
-            begun, first = time.monotonic(), max(settings.timeout, _FIRST_SECONDS)
+            begun, first = clock.now(), max(settings.timeout, _FIRST_SECONDS)
             if launch is not None:
                 folder = stack.enter_context(_lend(cast)) if cast.lent else None
                 first = first if self._announce(launch, announced, folder) else 0
@@ -108,9 +109,9 @@ class OpenCluster:
         joins = member.joins
         roster.expect_replacement(rank)
         roster.started(rank, self._spawner.start(self._assignments[rank]))
-        deadline = time.monotonic() + timeout
+        deadline = clock.now() + timeout
         while not (member.joins > joins and member.link and self.storage.repairer.restored(rank)):
-            if time.monotonic() > deadline or not self.hub.running:
+            if clock.now() > deadline or not self.hub.running:
                 raise ClusterError(f"worker {rank} was not restored within timeout={timeout:g} s")
             time.sleep(0.02)
 
@@ -179,9 +180,9 @@ class OpenCluster:
     def _await_workers(self, for_first: float, for_all: float) -> None:
         """Both are deadlines."""
         roster, deadline = self.hub.roster, for_first
-        notice, missing = time.monotonic() + _NOTICE_SECONDS, len(roster.members)
+        notice, missing = clock.now() + _NOTICE_SECONDS, len(roster.members)
         while absent := sorted(roster.having(Status.ABSENT)):
-            now = time.monotonic()
+            now = clock.now()
             if len(absent) < missing:
                 missing, deadline = len(absent), max(now + _GRACE_SECONDS, for_all)
             if now > deadline:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 
+from torch_lcc import clock
 from torch_lcc.cluster.hub import Hub
 from torch_lcc.cluster.quorum import Quorum
 from torch_lcc.cluster.roster import Status
@@ -30,11 +30,11 @@ def await_receipts(hub: Hub, pieces: Sequence[Piece], plan: Plan, timeout: float
     wanted = plan.workers - plan.stragglers - caught
     # Nothing can prove that a worker has room, so a liar may say that it has none.
     excused = plan.stragglers + plan.adversaries - caught
-    begun, patience = time.monotonic(), min(_PATIENCE_SECONDS, timeout / 2)
+    begun, patience = clock.now(), min(_PATIENCE_SECONDS, timeout / 2)
     hub.catch_up()
     while hub.running:
         hub.heard.clear()
-        waited = time.monotonic() - begun
+        waited = clock.now() - begun
         holdings = {rank: m.holdings for rank, m in roster.members.items() if m.may_answer}
         done = {rank for rank, held in holdings.items() if held.confirms(names)}
         others = holdings.keys() - done if len(done) < wanted else set()

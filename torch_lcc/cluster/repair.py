@@ -14,6 +14,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from torch_lcc import clock
 from torch_lcc.cluster.holdings import MAX_BACKLOG_BYTES, Parcel
 from torch_lcc.cluster.hub import Hub
 from torch_lcc.cluster.mailbox import Mailbox, Outcome
@@ -89,7 +90,7 @@ class Repairer:
         ]
         mended = self._mend_urgent()
         for gap in self._gaps(lasting.values() if lacking else (), self._ready(lacking)):
-            mended |= self._mend(gap, self._gives_way(time.monotonic())) | self._mend_urgent()
+            mended |= self._mend(gap, self._gives_way(clock.now())) | self._mend_urgent()
         return mended, len(self._ready(lacking)) < len(lacking) or self._anything_urgent()
 
     def _ready(self, ranks: Iterable[int]) -> list[int]:
@@ -104,7 +105,7 @@ class Repairer:
         return any(self._gaps(self.urgent, self._members))
 
     def _gives_way(self, began: float) -> Callable[[], bool]:
-        return lambda: time.monotonic() - began > _YIELD_SECONDS and self._anything_urgent()
+        return lambda: clock.now() - began > _YIELD_SECONDS and self._anything_urgent()
 
     def _gaps(self, pieces: Iterable[Piece], among: Collection[int]) -> Iterator[_Gap]:
         """What can be mended now, in portions of one fetch."""

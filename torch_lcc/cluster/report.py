@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+
+from torch_lcc import clock
 
 PHASES = ("encode", "wait", "decode")
 
@@ -37,8 +38,8 @@ class StepReport:
 
 @contextmanager
 def timing(report: StepReport, phase: str) -> Iterator[None]:
-    start = time.perf_counter()
+    start = clock.now()
     try:
         yield
     finally:
-        report.seconds[phase] += time.perf_counter() - start
+        report.seconds[phase] += clock.now() - start

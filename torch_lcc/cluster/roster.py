@@ -7,12 +7,12 @@ import logging
 import math
 import secrets
 import threading
-import time
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from torch_lcc import clock
 from torch_lcc.cluster.holdings import Holdings
 from torch_lcc.cluster.link import Link
 from torch_lcc.launch import machine
@@ -86,7 +86,7 @@ class Member:
         """Seconds for which a request has gone unanswered."""
         link = self.link
         since = link.waiting_since if link else None
-        return 0.0 if since is None else time.monotonic() - since
+        return 0.0 if since is None else clock.now() - since
 
     def __str__(self) -> str:
         return self.status.value + (f" ({self.reason})" if self.reason else "")
@@ -204,7 +204,7 @@ class Roster:
         with self._lock:
             if member.status is Status.LIAR or (member.status, member.reason) == (status, reason):
                 return
-            member.status, member.reason, member.since = status, reason, time.monotonic()
+            member.status, member.reason, member.since = status, reason, clock.now()
             member.deaths += status is Status.DEAD
         if status is Status.LIAR:
             log.warning(f"{member.role} %s %s and is set aside", member.label, str(member))
@@ -230,7 +230,7 @@ class Roster:
         elif (
             member.status is Status.CUT_OFF
             and member.trouble != Status.CUT_OFF.value
-            and time.monotonic() - member.since > _BLIP_SECONDS
+            and clock.now() - member.since > _BLIP_SECONDS
         ):
             member.trouble = Status.CUT_OFF.value
             self._warn(
@@ -254,7 +254,7 @@ class Roster:
         )
 
     def _warn(self, topic: object, message: str, *args: object) -> None:
-        now = time.monotonic()
+        now = clock.now()
         news = now - self._warned.get(topic, -math.inf) > _QUIET_SECONDS
         if news := news and (topic in self._warned or len(self._warned) < _MAX_TOPICS):
             self._warned[topic] = now

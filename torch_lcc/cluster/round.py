@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Mapping, Sequence
 from queue import Empty
 
 from torch import Tensor
 
+from torch_lcc import clock
 from torch_lcc.cluster.hub import Hub
 from torch_lcc.cluster.mailbox import Event, Mailbox, Outcome
 from torch_lcc.cluster.quorum import Quorum
@@ -58,10 +58,10 @@ class Round:
         try:
             self._hub.ask(self._mailbox, self._payloads)
             meanwhile()
-            deadline = time.monotonic() + timeout
+            deadline = clock.now() + timeout
             while True:
                 try:
-                    wait = max(0.0, min(_TICK, deadline - time.monotonic()))
+                    wait = max(0.0, min(_TICK, deadline - clock.now()))
                     replied = self._take(self._mailbox.events.get(timeout=wait))
                 except Empty:
                     replied = False
@@ -71,7 +71,7 @@ class Round:
                     raise ClusterError("the cluster was closed during a round")
                 if not replied or not self._pending:
                     self._require_hope()
-                if time.monotonic() >= deadline or cancelled():
+                if clock.now() >= deadline or cancelled():
                     raise self._failure(timeout)
         finally:
             self._hub.finish(self._mailbox)

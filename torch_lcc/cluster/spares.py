@@ -6,13 +6,13 @@ decrypting into them.
 
 from __future__ import annotations
 
-import time
 import weakref
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_lcc import clock
 from torch_lcc.wire import frames
 
 _LEAST_BYTES = 16 << 20
@@ -29,7 +29,7 @@ class Spares:
     def allocate(self, size: int) -> Tensor:
         if size < _LEAST_BYTES:
             return frames.allocate(size)
-        self._used, free = time.monotonic(), self._free
+        self._used, free = clock.now(), self._free
         fitting = [(x.nbytes, index) for index, x in enumerate(free) if x.nbytes >= size]
         if fitting:
             buffer = free.pop(min(fitting)[1])
@@ -42,7 +42,7 @@ class Spares:
         return torch.from_numpy(part)
 
     def review(self) -> None:
-        if time.monotonic() - self._used > _IDLE_SECONDS:
+        if clock.now() - self._used > _IDLE_SECONDS:
             self.clear()
 
     def clear(self) -> None:

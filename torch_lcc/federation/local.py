@@ -5,11 +5,11 @@ from __future__ import annotations
 import contextlib
 import logging
 import threading
-import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from torch_lcc import clock
 from torch_lcc.cluster.roster import Status
 from torch_lcc.errors import LCCError
 from torch_lcc.federation.coordinator import assembly
@@ -82,10 +82,10 @@ def rehearse(
 def _stop(stop: threading.Event, threads: list[threading.Thread]) -> None:
     """A site that is still computing is left to finish."""
     stop.set()
-    deadline = time.monotonic() + 1
+    deadline = clock.now() + 1
     for thread in threads:
         if thread is not threading.current_thread():
-            thread.join(max(0, deadline - time.monotonic()))
+            thread.join(max(0, deadline - clock.now()))
 
 
 def _first_columns(sites: Mapping[str, Resources]) -> tuple[str, ...] | None:

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import contextlib
 import threading
-import time
 
 import torch
 
+from torch_lcc import clock
 from torch_lcc.launch import machine
 from torch_lcc.torch_internals import start_openmp_team
 
@@ -26,7 +26,7 @@ class _Crowd:
 
     def call(self) -> None:
         """Until `LINGER_SECONDS` after the last call, idle threads sleep at once."""
-        self._until = time.monotonic() + LINGER_SECONDS
+        self._until = clock.now() + LINGER_SECONDS
         threads, present = torch.get_num_threads(), self._thread and self._thread.is_alive()
         if threads > 1 and not present:
             size = max(2, machine.cores() - threads + 2)
@@ -38,8 +38,8 @@ class _Crowd:
 
     def _stay(self, size: int) -> None:
         start_openmp_team(size)
-        while (left := self._until - time.monotonic()) > 0:
-            time.sleep(left)
+        while clock.now() < self._until:
+            clock.sleep_until(self._until)
 
 
 discourage = _Crowd().call

@@ -12,6 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 
+from torch_lcc import clock
 from torch_lcc.wire import frames, tls
 
 # A protocol is a generator that yields each buffer it wants filled, and resumes when it is full.
@@ -136,8 +137,8 @@ class Stream:
 
 def linger(streams: Iterable[Stream], seconds: float) -> None:
     """Wait for peers to act on a farewell. Closing, or ending the process, could still lose it."""
-    deadline = time.monotonic() + seconds
-    while (streams := [s for s in streams if not s.hung_up()]) and time.monotonic() < deadline:
+    deadline = clock.now() + seconds
+    while (streams := [s for s in streams if not s.hung_up()]) and clock.now() < deadline:
         time.sleep(0.001)
 
 

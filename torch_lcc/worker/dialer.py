@@ -5,13 +5,13 @@ from __future__ import annotations
 import contextlib
 import socket
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 import torch
 
+from torch_lcc import clock
 from torch_lcc.launch import machine
 from torch_lcc.study.membership import Membership
 from torch_lcc.wire import gloo, tls
@@ -86,14 +86,14 @@ class Dialer:
         self._assignment, self._stopping, self._job = assignment, stopping, JobState()
         self._owner = f"the {self._peer} at {assignment.address}"
         # When the owner was last heard, and when a dial last ended in anything but a refusal.
-        self._contact = self._unrefused = time.monotonic()
+        self._contact = self._unrefused = clock.now()
         self.said, self._served = "", False
 
     def run(self) -> int:
         while not self._stopping():
             if (status := self._attempt()) is not None:
                 return status
-            self._pause(min(1, 0.05 + (time.monotonic() - self._contact) / 20))
+            self._pause(min(1, 0.05 + (clock.now() - self._contact) / 20))
         return 0
 
     def _attempt(self) -> int | None:
@@ -112,7 +112,7 @@ class Dialer:
         except (OSError, MemoryError) as error:
             if server is None or not server.welcomed:
                 return self._after_failed_dial(error)
-            self._contact = self._unrefused = time.monotonic()
+            self._contact = self._unrefused = clock.now()
             if assignment.started_by != "owner":  # That one has the owner's own log beside it.
                 self._say(f"lost its link to {self._owner} ({cause_of(error)}), and dials again")
         except ValueError as error:
@@ -141,13 +141,13 @@ class Dialer:
         if dismissal.final or not self._assignment.stay:
             return self._give_up(f"stopped: {reason}", DISMISSED)
         self._forget()
-        self._contact = time.monotonic()
+        self._contact = clock.now()
         self._say(f"waits for the next job: {reason or 'this one is over'}")
         self._pause(_DISMISSED_PAUSE if reason else _CLOSING_PAUSE)
         return None
 
     def _after_failed_dial(self, error: Exception) -> int | None:
-        assignment, now = self._assignment, time.monotonic()
+        assignment, now = self._assignment, clock.now()
         refused = isinstance(error, ConnectionRefusedError)
         if not refused:
             self._unrefused = now
@@ -185,9 +185,7 @@ class Dialer:
         self._served = False
 
     def _pause(self, seconds: float) -> None:
-        deadline = time.monotonic() + seconds
-        while (left := deadline - time.monotonic()) > 0 and not self._stopping():
-            time.sleep(min(left, 0.25))
+        clock.sleep_until(clock.now() + seconds, self._stopping)
 
     def _say(self, what: str) -> None:
         """The same news is not repeated."""

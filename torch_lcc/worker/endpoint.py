@@ -6,13 +6,13 @@ import contextlib
 import os
 import select
 import socket
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from typing import Any, NoReturn
 
 from torch import Tensor
 
+from torch_lcc import clock
 from torch_lcc.launch import machine
 from torch_lcc.version import __version__
 from torch_lcc.wire import frames, tls
@@ -55,9 +55,9 @@ class Endpoint(ABC):
         self._stopping, self._on_welcome = stopping, on_welcome
         try:
             self._stream.say(Kind.HELLO, version=__version__, pid=os.getpid(), **self._hello())
-            deadline = time.monotonic() + _GREETING_SECONDS
+            deadline = clock.now() + _GREETING_SECONDS
             while not self.welcomed:
-                if time.monotonic() > deadline:
+                if clock.now() > deadline:
                     raise TimeoutError("its greeting was not answered")
                 self._exchange(_TICK)
             while True:

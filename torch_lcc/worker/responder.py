@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import signal
 import socket
-import time
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -13,6 +12,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torch_lcc import clock
 from torch_lcc.field.tensor import Field, FieldTensor
 from torch_lcc.launch import machine
 from torch_lcc.wire import frames, tls
@@ -105,8 +105,8 @@ class Responder(Endpoint):
     def _dawdle(self) -> None:
         """A slow worker goes on reading, so that it drops the requests that it has missed."""
         if slow := self._job.misbehaviour.due(faults.Slow):
-            deadline = time.monotonic() + slow.seconds
-            while (left := deadline - time.monotonic()) > 0:
+            deadline = clock.now() + slow.seconds
+            while (left := deadline - clock.now()) > 0:
                 self._exchange(left)
 
     def _answer(self, task: Task) -> list[memoryview]:

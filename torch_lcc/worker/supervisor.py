@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Collection
 
+from torch_lcc import clock
 from torch_lcc.launch import machine
 from torch_lcc.worker import spawner
 from torch_lcc.worker.dialer import Assignment, to_terminal
@@ -46,8 +47,8 @@ def supervise(assignments: list[Assignment], restarts: int) -> set[int]:
 
 def _stop(children: Collection[int]) -> None:
     _signal(children, signal.SIGTERM)
-    deadline = time.monotonic() + _FAREWELL_SECONDS
-    while any(map(machine.alive, children)) and time.monotonic() < deadline:
+    deadline = clock.now() + _FAREWELL_SECONDS
+    while any(map(machine.alive, children)) and clock.now() < deadline:
         time.sleep(0.02)
     _signal(children, signal.SIGKILL)
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import time
 from collections import defaultdict
 from collections.abc import Sequence
 
 from torch import Tensor
 
+from torch_lcc import clock
 from torch_lcc.cluster.hub import Hub
 from torch_lcc.cluster.mailbox import Mailbox
 from torch_lcc.cluster.quorum import Quorum
@@ -58,7 +58,7 @@ def add(
     round_ = _SumRound(
         hub, Mailbox(request), dict(payloads), Quorum(code, plan.degree, plan.adversaries)
     )
-    stuck = time.monotonic() + _STUCK_SECONDS
+    stuck = clock.now() + _STUCK_SECONDS
 
     def outdated() -> bool:
         return link_keys(hub) != request.keys
@@ -67,7 +67,7 @@ def add(
         with timing(report, "wait"):
             agreed = round_.run(
                 deadline.timeout,
-                lambda: deadline.left < 0 or (time.monotonic() > stuck and outdated()),
+                lambda: deadline.left < 0 or (clock.now() > stuck and outdated()),
             )
     except LCCError as error:
         if outdated() and deadline.left > 0 and not isinstance(error, OwnerMemoryError):

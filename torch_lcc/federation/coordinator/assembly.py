@@ -5,9 +5,9 @@ from __future__ import annotations
 import errno
 import math
 import socket
-import time
 from collections.abc import Callable
 
+from torch_lcc import clock
 from torch_lcc.cluster.roster import Roster, Status, log
 from torch_lcc.errors import ClusterError, SiteError
 from torch_lcc.federation.coordinator import fit
@@ -48,7 +48,7 @@ def await_parties(
 ) -> None:
     """Raises at once for a site that cannot take part, and after `timeout` if too few have come."""
     plan, seats = agreement.plan, attendance.seats
-    notice, enough_since = time.monotonic() + _NOTICE_SECONDS, None
+    notice, enough_since = clock.now() + _NOTICE_SECONDS, None
 
     def missing() -> list[str]:
         return [*(str(seat) for seat in seats if not seat.ready), *roster.missing_workers()]
@@ -64,7 +64,7 @@ def await_parties(
         for seat in seats:
             if reason := seat.member.refusal or seat.refusal or seat.trouble * too_many:
                 raise SiteError(f"site {seat.name} cannot take part: {reason}")
-        now = time.monotonic()
+        now = clock.now()
         if now > notice:
             notice = math.inf
             log.warning(

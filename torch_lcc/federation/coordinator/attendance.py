@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import threading
-import time
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
+from torch_lcc import clock
 from torch_lcc.cluster.hub import Hub
 from torch_lcc.errors import BudgetError, ClusterError, SiteError
 from torch_lcc.federation.coordinator.seats import Seat
@@ -28,11 +28,11 @@ class Deadline(NamedTuple):
 
     @classmethod
     def after(cls, timeout: float) -> Deadline:
-        return cls(timeout, time.monotonic() + timeout)
+        return cls(timeout, clock.now() + timeout)
 
     @property
     def left(self) -> float:
-        return self.at - time.monotonic()
+        return self.at - clock.now()
 
 
 class Attendance:
@@ -112,7 +112,7 @@ class Attendance:
 
     def collect(self, asked: Sequence[Seat], fewest: int, deadline: Deadline) -> None:
         """Wait until all that were asked have answered, or the request is to be given up."""
-        begun, paced = time.monotonic(), False
+        begun, paced = clock.now(), False
 
         def settled() -> bool:
             nonlocal paced
@@ -122,7 +122,7 @@ class Attendance:
                 if len(asked) - len(missing) < fewest:
                     return False
                 if not paced:
-                    self._pace, paced = time.monotonic() - begun, True
+                    self._pace, paced = clock.now() - begun, True
             return not any(self._awaited(seat, deadline) for seat in missing)
 
         if not self.wait(settled, deadline):

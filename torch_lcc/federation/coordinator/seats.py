@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import statistics
 import threading
-import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +11,7 @@ from queue import SimpleQueue
 
 from torch import Tensor
 
+from torch_lcc import clock
 from torch_lcc.cluster.hub import Hub
 from torch_lcc.cluster.link import Link
 from torch_lcc.cluster.mailbox import Event, Mailbox, Outcome
@@ -83,7 +83,7 @@ class Seat:
     @property
     def waited(self) -> float:
         """Seconds since the open question was put."""
-        return time.monotonic() - self._asked
+        return clock.now() - self._asked
 
     @property
     def usual_latency(self) -> float:
@@ -133,7 +133,7 @@ class Seat:
         question = _SiteQuestion(
             kind, frames.encode_meta({**meta, "reply_bytes": reply_bytes}), reply_bytes
         )
-        self._mailbox, self._asked = Mailbox(question, events=_Inbox(self._bell)), time.monotonic()
+        self._mailbox, self._asked = Mailbox(question, events=_Inbox(self._bell)), clock.now()
         self._hub.ask(self._mailbox, {self._rank: payload})
         return len(question.meta) + sum(tensor.nbytes for tensor in payload)
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_lcc import clock
 from torch_lcc.federation import accounting
 from torch_lcc.federation.asks import Subject
 from torch_lcc.federation.layout import Segment
@@ -120,10 +120,10 @@ class PrivateContributor(Contributor):
         most = min(rows, math.ceil(self._rate * rows + 6 * math.sqrt(self._rate * rows) + 6))
         seconds = []
         for count in (1, 1, most):  # The first loads what torch needs.
-            start = time.perf_counter()
+            start = clock.now()
             clipped = self._sum(net, range(count))
             masks.rounded_normal(len(clipped.total), self._deviation)
-            seconds.append(time.perf_counter() - start)
+            seconds.append(clock.now() - start)
         usual = worst = _MARGIN * seconds[2]
         # Torch's own layers and criteria raise for no value that `InRange` lets through.
         known = is_plain(net) and isinstance(self._loss, Criterion) and self._loss.description

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import hmac
 import os
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,6 +17,7 @@ import torch
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
 from torch import Tensor
 
+from torch_lcc import clock
 from torch_lcc.federation.architecture import digest_of, joint_digest
 from torch_lcc.federation.asks import NONCE_BYTES, Ask, Subject, contribution_bytes
 from torch_lcc.federation.layout import ABSENT, Array, Dither, Layout, Measured
@@ -193,7 +193,7 @@ class SiteSession:
     def answer(self, accepted: Accepted) -> Tensor:
         """The next nonce, then a sealed share for each worker that has a key."""
         _, request, layout, keys, weights, _, delay, _ = accepted
-        due = time.monotonic() + delay
+        due = clock.now() + delay
         self.nonce = os.urandom(NONCE_BYTES)
         self._held.update(enumerate(weights))
         if isinstance(layout, Part):
@@ -209,12 +209,12 @@ class SiteSession:
             if rank not in self._sealers or self._sealers[rank].key != keys[rank]:
                 self._sealers[rank] = sealing.Sealer(self._member, rank, keys[rank])
             self._sealers[rank].seal(request.digest, shares[rank], view[NONCE_BYTES:][place])
-        if delay and (late := time.monotonic() - due) > 0:
+        if delay and (late := clock.now() - due) > 0:
             self._tell(
                 f"replies late, which may show the size of its sample: it took {delay + late:.3g} "
                 f"s, and the agreed delay is {delay:g} s"
             )
-        time.sleep(max(0, due - time.monotonic()))
+        clock.sleep_until(due)
         return reply
 
     def _summand(self, accepted: Accepted, layout: Layout) -> list[FieldTensor]:
