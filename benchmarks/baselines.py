@@ -17,15 +17,15 @@ from torch import Tensor
 
 import torch_lcc as lcc
 from torch_lcc import worker
-from torch_lcc.cluster.cluster import pool_of
-from torch_lcc.cluster.holdings import Parcel
-from torch_lcc.cluster.mailbox import Mailbox
+from torch_lcc.cluster.api import pool_of
 from torch_lcc.field.tensor import FieldTensor
+from torch_lcc.net.holdings import Parcel
+from torch_lcc.net.link import Mailbox
 from torch_lcc.program.format import Op, Program
-from torch_lcc.wire import frames
-from torch_lcc.wire.frames import Header
-from torch_lcc.wire.request import Request
-from torch_lcc.worker import dialer
+from torch_lcc.protocol import frames
+from torch_lcc.protocol.frames import Header
+from torch_lcc.protocol.programs import Request
+from torch_lcc.worker import process
 from torch_lcc.worker.responder import Task
 from torch_lcc.worker.server import Server
 
@@ -61,10 +61,10 @@ class FloatServer(Server):
         self._second_round = task.request.field == FLOATS and task.request.step == SECOND_PRODUCT
         return super()._answer(task)
 
-    def _dawdle(self) -> None:
+    def _delay(self) -> None:
         # The paper delays a worker once an iteration, so a second round adds no chance of it.
         if not self._second_round:
-            super()._dawdle()
+            super()._delay()
 
 
 class Stored:
@@ -160,5 +160,5 @@ class TwoRoundProducts:
 
 
 if __name__ == "__main__":
-    dialer.Server = FloatServer  # type: ignore[misc]
+    process.Server = FloatServer  # type: ignore[misc]
     sys.exit(worker.main())

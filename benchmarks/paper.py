@@ -19,7 +19,7 @@ from torch import Tensor, nn
 
 import torch_lcc as lcc
 from benchmarks import baselines
-from torch_lcc.wire import keys
+from torch_lcc.launch import keys
 
 WORKERS, STORAGE, ITERATIONS = 40, 10, 100
 # Rows, features, and whether workers are delayed.

@@ -32,8 +32,8 @@ import torch_lcc as lcc
 from benchmarks import soak_owner
 from benchmarks.soak_owner import DELAYED, LIARS, STEADY, STRAGGLERS, WORKERS
 from benchmarks.tunnel import Tunnel
-from torch_lcc.wire import keys
-from torch_lcc.worker.dialer import Assignment
+from torch_lcc.launch import keys
+from torch_lcc.worker.process import Assignment
 from torch_lcc.worker.spawner import Spawner
 
 MEMORY_SLACK = 16e6

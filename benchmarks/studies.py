@@ -21,8 +21,8 @@ from torch import Tensor, nn
 import torch_lcc as lcc
 from benchmarks.tunnel import Tunnel
 from torch_lcc import cli
-from torch_lcc.study.membership import Membership
-from torch_lcc.worker.dialer import Assignment
+from torch_lcc.files import load_membership
+from torch_lcc.worker.process import Assignment
 from torch_lcc.worker.spawner import Spawner
 
 # Builds the site with an index.
@@ -82,7 +82,7 @@ def running(
         stack.callback(near.send, None)
         spawner, pids = stack.enter_context(contextlib.closing(Spawner())), near.recv()
         for name in names[1]:
-            member = Membership.load(agreement, folder / f"{name}.key", "worker")
+            member = load_membership(agreement, folder / f"{name}.key", "worker")
             pids.append(
                 spawner.start(Assignment(member, address, "tls", 1, wait=60, started_by="owner"))
             )

@@ -16,8 +16,8 @@ import torch
 from torch import nn
 
 import torch_lcc as lcc
-from torch_lcc.cluster.hub import Hub
-from torch_lcc.field import seeds
+from torch_lcc.field import masks
+from torch_lcc.net.hub import Hub
 
 ROOT = Path(__file__).parents[1]
 FAULTY_BUDGET = {"stragglers": 2, "adversaries": 1}
@@ -89,7 +89,7 @@ def watch_shares(monkeypatch, watcher):
             meta, residues = json.loads(parcel.meta), parcel.residues
             if meta.get("seed"):
                 field = lcc.Field(primes=meta["primes"])
-                residues = seeds.expand(residues, field, tuple(meta["shape"])).residues
+                residues = masks.expand(residues, field, tuple(meta["shape"])).residues
             watcher(rank, parcel.name, residues.flatten(1).clone())
         store(hub, parcels, wanted)
 

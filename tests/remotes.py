@@ -9,11 +9,11 @@ import threading
 import torch_lcc as lcc
 from benchmarks.tunnel import Tunnel
 from tests.helpers import free_port, gone, wait_until
-from torch_lcc.cluster.cluster import pool_of
-from torch_lcc.wire import keys
-from torch_lcc.wire.addresses import parse_address
-from torch_lcc.worker.dialer import Assignment
-from torch_lcc.worker.endpoint import Dismissed
+from torch_lcc.cluster.api import pool_of
+from torch_lcc.launch import keys
+from torch_lcc.net.dialer import Dismissed
+from torch_lcc.protocol.text import parse_address
+from torch_lcc.worker.process import Assignment
 from torch_lcc.worker.server import Server
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch_lcc as lcc
 from torch_lcc import cli
 from torch_lcc.field import native
-from torch_lcc.wire import keys
+from torch_lcc.launch import keys
 
 
 def test_version_and_info(capsys):

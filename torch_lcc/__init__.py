@@ -19,11 +19,11 @@ from torch_lcc.errors import (
     UnsupportedError,
 )
 from torch_lcc.field.tensor import Field
-from torch_lcc.study.differential import DifferentialPrivacy
+from torch_lcc.protocol.agreement import DifferentialPrivacy
 from torch_lcc.version import __version__
 
 if TYPE_CHECKING:
-    from torch_lcc.cluster.cluster import Cluster
+    from torch_lcc.cluster.api import Cluster
     from torch_lcc.evaluation.functions import evaluate, share
     from torch_lcc.federation.face import Federation
     from torch_lcc.federation.site.face import Site
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 # These load on first use, so that a worker's or a site's process never runs another party's code.
 _ON_DEMAND = {
-    "Cluster": "cluster.cluster",
+    "Cluster": "cluster.api",
     "Federation": "federation.face",
     "Site": "federation.site.face",
     "LCCDataParallel": "training.parallel",

@@ -15,9 +15,11 @@ import torch
 from torch_lcc.coding.plan import plan
 from torch_lcc.errors import LCCError, PlanError, check_count
 from torch_lcc.field import native
+from torch_lcc.launch import keys
+from torch_lcc.net import tls
+from torch_lcc.protocol.agreement import MAX_WORKERS
 from torch_lcc.study import commands as study_commands
 from torch_lcc.version import __version__
-from torch_lcc.wire import keys, tls
 
 __all__: list[str] = []
 
@@ -80,7 +82,7 @@ def _info(_: argparse.Namespace) -> None:
 
 def _keys(args: argparse.Namespace) -> None:
     if args.hosts is None:
-        count = check_count("--workers", args.workers, 1, keys.MAX_WORKERS)
+        count = check_count("--workers", args.workers, 1, MAX_WORKERS)
         domains = [f"host-{rank}" for rank in range(1, count + 1)]
     else:
         domains = []
@@ -89,7 +91,7 @@ def _keys(args: argparse.Namespace) -> None:
             if number and not number.isdecimal():
                 raise ValueError(f"a host must be NAME or NAME:WORKERS, got {host!r}")
             domains += [name] * check_count(
-                f"the workers of {name}", int(number or 1), 1, keys.MAX_WORKERS
+                f"the workers of {name}", int(number or 1), 1, MAX_WORKERS
             )
     for path in keys.save(keys.generate(domains), args.folder):
         print(path)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 
 
@@ -70,3 +71,9 @@ def check_count(name: str, value: object, least: int = 0, most: int | None = Non
         wanted = f"at least {least}" if most is None else f"between {least} and {most}"
         raise ValueError(f"{name} must be {wanted}, got {count}")
     return count
+
+
+def check_timeout(timeout: float) -> float:
+    if not isinstance(timeout, int | float) or not 0 < timeout < math.inf:
+        raise ValueError(f"timeout must be a positive number of seconds, got {timeout!r}")
+    return timeout

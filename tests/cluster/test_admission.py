@@ -11,17 +11,16 @@ import torch_lcc as lcc
 from tests.helpers import Job, gone, wait_until
 from tests.remotes import Network, Remote, remote_cluster, reset_links, status, warnings_in
 from tests.wire.fuzz import feed
-from torch_lcc.cluster import roster
-from torch_lcc.cluster.cluster import pool_of
-from torch_lcc.cluster.link import Link
-from torch_lcc.cluster.mailbox import Mailbox
+from torch_lcc.cluster.api import pool_of
+from torch_lcc.launch import keys
+from torch_lcc.net import dialer, roster
+from torch_lcc.net.dialer import Dismissed
+from torch_lcc.net.link import Link, Mailbox
 from torch_lcc.program.format import Program
-from torch_lcc.wire import frames, keys
-from torch_lcc.wire.addresses import parse_address
-from torch_lcc.wire.frames import Header, Kind
-from torch_lcc.wire.request import Request
-from torch_lcc.worker import endpoint
-from torch_lcc.worker.endpoint import Dismissed
+from torch_lcc.protocol import frames
+from torch_lcc.protocol.frames import Header, Kind
+from torch_lcc.protocol.programs import Request
+from torch_lcc.protocol.text import parse_address
 from torch_lcc.worker.server import Server
 
 
@@ -43,11 +42,12 @@ def test_an_address_counts_every_identity_it_has_held():
     assert known.refusal(1, "192.0.2.1", hello) is None  # Only a label: nothing is sent to it.
     assert known.refusal(1, "192.0.2.2", hello) is None
     assert "more than privacy allows" in known.refusal(2, "192.0.2.1", hello)
-    assert known.hosts() == {"192.0.2.1": [1], "192.0.2.2": [1]}
+    with known.limiting_hosts(None) as hosts:
+        assert hosts == {"192.0.2.1": [1], "192.0.2.2": [1]}
 
 
 def test_another_version_is_refused_by_name(tmp_path, monkeypatch):
-    monkeypatch.setattr(endpoint, "__version__", "9.9")
+    monkeypatch.setattr(dialer, "__version__", "9.9")
     refusal = pytest.raises(lcc.ClusterError, match=f"'9.9' and the owner runs '{lcc.__version__}'")
     with refusal, remote_cluster(tmp_path, ["a"]):
         pass

@@ -12,7 +12,7 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import Job, gone, share, wait_until, watch_shares
-from torch_lcc.cluster.cluster import pool_of
+from torch_lcc.cluster.api import pool_of
 from torch_lcc.faults import Crash, Garble, Lie, Slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:with transport='gloo'")

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_lcc as lcc
-from torch_lcc.cluster.holdings import MAX_BACKLOG_BYTES, Holdings, Parcel
-from torch_lcc.wire import frames
-from torch_lcc.wire.frames import HEADER_BYTES, Header, Kind
+from torch_lcc.net.holdings import MAX_BACKLOG_BYTES, Holdings, Parcel
+from torch_lcc.protocol import frames
+from torch_lcc.protocol.frames import HEADER_BYTES, Header, Kind
 from torch_lcc.worker.shares import Shares
 
 FIELD = lcc.Field(9)

@@ -14,7 +14,7 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import Job, gone, python, script, wait_until
-from torch_lcc.wire.addresses import parse_address
+from torch_lcc.protocol.text import parse_address
 
 # No __main__ guard, and a forked child that outlives the owner, as a data loader's may.
 OWNER = """

@@ -16,9 +16,9 @@ from torch import nn
 import torch_lcc as lcc
 from tests.helpers import Job, gone, same_weights, share, wait_until
 from tests.remotes import Network, reset_links, status, warnings_in
-from torch_lcc.cluster import opening, roster
-from torch_lcc.cluster.cluster import pool_of
-from torch_lcc.wire import stream
+from torch_lcc.cluster import opening
+from torch_lcc.cluster.api import pool_of
+from torch_lcc.net import roster, stream
 
 both = pytest.mark.parametrize("transport", ["tls", "gloo"])
 
@@ -117,7 +117,7 @@ def test_a_process_known_to_be_gone_fails_fast(spawner, tmp_path, transport):
         with lcc.Cluster(4, transport=transport, timeout=200) as cluster:
             job = Job(cluster).run(1)
             helpers = psutil.Process().children()
-            relays = [p.pid for p in helpers if "torch_lcc.cluster.relay" in p.cmdline()]
+            relays = [p.pid for p in helpers if "torch_lcc.launch.gloo_relay" in p.cmdline()]
             os.kill(relays[0] if transport == "gloo" else cluster.pids[2], signal.SIGKILL)
             with pytest.raises(lcc.ClusterError, match=r"that remain.*is dead .*process ended"):
                 job.run(1)

@@ -13,11 +13,12 @@ from torch import nn
 import torch_lcc as lcc
 from tests.helpers import ROOT, Job, capped, gone, python, script, share, watch_shares
 from tests.remotes import remote_cluster, warnings_in
-from torch_lcc.cluster import repair, uploads
-from torch_lcc.cluster.cluster import pool_of
-from torch_lcc.launch import machine
+from torch_lcc import machine
+from torch_lcc.cluster import uploads
+from torch_lcc.cluster.api import pool_of
+from torch_lcc.protocol import frames
+from torch_lcc.storage import repair
 from torch_lcc.training import rows
-from torch_lcc.wire import frames
 from torch_lcc.worker import shares as worker_shares
 from torch_lcc.worker.server import Server
 

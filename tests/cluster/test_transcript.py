@@ -12,14 +12,15 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import share
-from torch_lcc.cluster import hub, uploads
-from torch_lcc.cluster.cluster import pool_of
+from torch_lcc.cluster import uploads
+from torch_lcc.cluster.api import pool_of
 from torch_lcc.coding.lagrange import Lagrange
-from torch_lcc.field import masks, quantize, seeds
+from torch_lcc.field import masks, quantize
+from torch_lcc.net import hub
+from torch_lcc.net.stream import Stream
 from torch_lcc.program import value
-from torch_lcc.wire.frames import HEADER_BYTES, Header, Kind
-from torch_lcc.wire.request import Request
-from torch_lcc.wire.stream import Stream
+from torch_lcc.protocol.frames import HEADER_BYTES, Header, Kind
+from torch_lcc.protocol.programs import Request
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_lcc.PrecisionWarning")
 
@@ -127,7 +128,7 @@ def received(cluster, use, data, weights, seed=0, rank=1):
             request = Request.parse(meta)
             sizes = [sum(math.prod(request.program.inputs[i]) for i in b) for b in request.bundles]
             sizes = [
-                seeds.SEED_WORDS if rank in seeded else size * len(request.field.primes)
+                masks.SEED_WORDS if rank in seeded else size * len(request.field.primes)
                 for size, seeded in zip(sizes, request.seeded, strict=True)
             ]
             payloads += residues.split(sizes) if sizes else []
@@ -275,7 +276,7 @@ def test_the_last_workers_get_nothing_but_new_seeds(name):
         ]
     assert views[0][0] == views[1][0] == views[2][0]
     payloads = [tuple(payload.tolist()) for _, own in views for payload in own]
-    assert {len(payload) for payload in payloads} == {seeds.SEED_WORDS}
+    assert {len(payload) for payload in payloads} == {masks.SEED_WORDS}
     assert len(set(payloads)) == len(payloads)
 
 
@@ -283,8 +284,8 @@ def test_two_seeded_workers_get_different_seeds():
     field = lcc.Field(20)
     code, block = Lagrange(field, 7, 2, 2), field.from_int(torch.arange(50))
     shares = code.encode_seeded([block])
-    assert [isinstance(share, seeds.Seeded) for share in shares] == [False] * 5 + [True] * 2
+    assert [isinstance(share, masks.Seeded) for share in shares] == [False] * 5 + [True] * 2
     assert not shares[-1].seed.equal(shares[-2].seed)
-    replies = dict(enumerate(shares, 1)) | {7: seeds.expand(shares[-1].seed, field, (50,))}
+    replies = dict(enumerate(shares, 1)) | {7: masks.expand(shares[-1].seed, field, (50,))}
     results, liars = code.decode(replies, degree=1, adversaries=1)
     assert ([x.to_int().tolist() for x in results], liars) == ([list(range(50))] * 2, set())

@@ -25,12 +25,12 @@ from torch_lcc.federation.site.contributor import Contributor
 from torch_lcc.federation.site.face import resources_of
 from torch_lcc.federation.site.link import SiteLink
 from torch_lcc.federation.site.session import SiteSession
-from torch_lcc.study import document, parties, sealing
+from torch_lcc.files import read_agreement, read_key, read_public
+from torch_lcc.net.dialer import Dismissed
+from torch_lcc.protocol import document, frames, sealing
+from torch_lcc.protocol.frames import Header, Kind
 from torch_lcc.study.kinds import EVALUATE
-from torch_lcc.wire import frames
-from torch_lcc.wire.frames import Header, Kind
 from torch_lcc.worker.adder import Adder
-from torch_lcc.worker.endpoint import Dismissed
 
 
 class Refused(Exception):
@@ -48,7 +48,7 @@ class Targets:
         self.session = SiteSession(member, contributor, lambda *_: None, Ledger())
         self.site = SiteLink(socket.socket(), member, self.session, len)
         self.adder = Adder(socket.socket(), self.files.member("w2"))
-        self.gate = StudyGate(self.files.member("hq"), {})
+        self.gate = StudyGate(self.files.member("hq"))
         self.site.welcomed = self.adder.welcomed = True
         (own,) = self.session.profile.offers
         offers = (own, own.signed(self.files.member("basel")))
@@ -86,10 +86,10 @@ class Targets:
         )
         path = self.files.folder / "mutated"
         path.write_bytes(damaged("\n".join(lines).encode(rng.choice(["utf-8", "utf-16"])), rng))
-        document.read(path)
+        read_agreement(path)
 
     def party_files(self, rng):
-        ending, read = rng.choice([("key", parties.read_private), ("pub", parties.read_public)])
+        ending, read = rng.choice([("key", read_key), ("pub", read_public)])
         path = self.files.folder / "mutated"
         path.write_bytes(damaged((self.files.folder / f"hq.{ending}").read_bytes(), rng))
         path.chmod(0o600)

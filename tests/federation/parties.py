@@ -11,7 +11,7 @@ from torch import nn
 import torch_lcc as lcc
 from tests.federation.studies import rows, sites_for
 from torch_lcc.federation import accounting
-from torch_lcc.study import document
+from torch_lcc.files import read_agreement
 
 
 def setting():
@@ -45,7 +45,7 @@ def play(folder, name):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    if dp := (agreement := document.read(Path(sys.argv[1], "study.toml"))).dp:
+    if dp := (agreement := read_agreement(Path(sys.argv[1], "study.toml"))).dp:
         accounting.accountant(dp, agreement.rate)  # Once, and not in each fork.
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     for line in sys.stdin:

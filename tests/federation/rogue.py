@@ -9,7 +9,6 @@ import torch
 
 import torch_lcc as lcc
 from tests.federation.studies import Files
-from torch_lcc.cluster.report import StepReport
 from torch_lcc.federation.architecture import joint_digest
 from torch_lcc.federation.asks import Ask, Subject, contribution_bytes
 from torch_lcc.federation.coordinator import adding
@@ -18,9 +17,9 @@ from torch_lcc.federation.coordinator.snapshot import Snapshot
 from torch_lcc.federation.joint import Joint
 from torch_lcc.federation.layout import Layout
 from torch_lcc.federation.profile import loss_segments, private_segments, sum_segments
-from torch_lcc.study import sealing
+from torch_lcc.protocol import frames, sealing
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.study.kinds import EVALUATE, SUM
-from torch_lcc.wire import frames
 from torch_lcc.worker.adder import Adder
 
 

@@ -16,10 +16,12 @@ from torch_lcc.federation.ledger import FileLedger
 from torch_lcc.federation.site import serving
 from torch_lcc.federation.site.audit import Audit
 from torch_lcc.federation.site.face import resources_of
-from torch_lcc.study import document, parties
-from torch_lcc.study.agreement import Agreement
-from torch_lcc.study.membership import Membership
-from torch_lcc.worker.dialer import Assignment, Dialer
+from torch_lcc.files import create_party, read_key, read_public
+from torch_lcc.protocol import document
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.membership import Membership
+from torch_lcc.worker.process import Assignment, dialer_for
+from torch_lcc.worker.responder import JobState
 
 TERMS = {"privacy": 1, "stragglers": 0, "adversaries": 0, "rate": 1.0, "absent": 0, "columns": None}
 
@@ -73,7 +75,7 @@ class Files:
         self.folder, self.path, self.stop = folder, folder / "study.toml", threading.Event()
         self.workers = [f"w{rank}" for rank in range(1, workers + 1)]
         made = {
-            name: parties.read_public(parties.create(name, folder)[1])
+            name: read_public(create_party(name, folder)[1])
             for name in ("hq", *self.workers, *sites)
         }
         self.agreement = Agreement(
@@ -91,7 +93,7 @@ class Files:
 
     def member(self, name, **edits):
         terms = document.dump(replace(self.agreement, **edits))
-        return Membership(terms, parties.read_private(self.key(name)))
+        return Membership(terms, read_key(self.key(name)))
 
     def start_site(self, name, site, stop=None, **edits):
         records = self.records(name) if self.recording else {}
@@ -111,13 +113,10 @@ class Files:
     def audit(self, name):
         return list(map(json.loads, (self.folder / f"{name}.audit").read_text().splitlines()))
 
-    def start_worker(self, name, connect=None, **edits):
-        assignment = Assignment(
-            self.member(name, **edits), self.agreement.address, "tls", 1, wait=99
-        )
-        return _in_thread(
-            Dialer(assignment, self.stop.is_set, connect, self.terminals[name].append).run
-        )
+    def start_worker(self, name, **edits):
+        task = Assignment(self.member(name, **edits), self.agreement.address, "tls", 1, wait=99)
+        dialer = dialer_for(task, JobState(), self.stop.is_set, self.terminals[name].append)
+        return _in_thread(dialer.run)
 
     def federation(self, **options):
         return lcc.Federation(self.path, key=self.key("hq"), **options)

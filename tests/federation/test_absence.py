@@ -18,7 +18,7 @@ import torch_lcc as lcc
 from tests.federation.parties import setting, train
 from tests.federation.studies import Files, pooled, worst_error
 from tests.helpers import ROOT, end, error, gone, wait_until
-from torch_lcc.worker.dialer import Assignment
+from torch_lcc.worker.process import Assignment
 
 
 class Processes(contextlib.ExitStack):

@@ -19,7 +19,7 @@ from torch_lcc.federation import joint
 from torch_lcc.field import bigints, masks
 from torch_lcc.field.tensor import concatenate
 from torch_lcc.program.format import Program
-from torch_lcc.study.formula import Formula
+from torch_lcc.protocol.formula import Formula
 
 NOTHING = nn.Identity()
 

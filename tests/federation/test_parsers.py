@@ -7,7 +7,7 @@ from tests.federation.rogue import rogue
 from tests.federation.studies import rows, sites_for
 from tests.helpers import ROOT, python, wait_until
 from torch_lcc.federation.asks import MAX_ASK_BYTES
-from torch_lcc.wire.frames import Header, Kind
+from torch_lcc.protocol.frames import Header, Kind
 
 
 def test_every_parser_accepts_or_refuses_anything_within_a_memory_cap():

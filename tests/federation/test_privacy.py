@@ -36,7 +36,7 @@ from torch_lcc.federation.profile import CLIP_UNITS
 from torch_lcc.federation.site import private
 from torch_lcc.federation.site.link import SiteLink
 from torch_lcc.field import masks
-from torch_lcc.wire.stream import Stream
+from torch_lcc.net.stream import Stream
 
 DP = lcc.DifferentialPrivacy(epsilon=3, delta=1e-5, clip=0.5, steps=5, rows=100)
 STORED = Path(__file__).parents[1] / "study/format_1"

@@ -17,7 +17,7 @@ from tests.helpers import wait_until
 from torch_lcc.federation.coordinator import assembly, attendance
 from torch_lcc.federation.site.link import SiteLink
 from torch_lcc.federation.site.session import SiteSession
-from torch_lcc.wire.frames import Kind
+from torch_lcc.protocol.frames import Kind
 from torch_lcc.worker.adder import Adder
 
 DP = lcc.DifferentialPrivacy(epsilon=300, delta=1e-5, clip=1, steps=40, rows=15)

@@ -7,6 +7,7 @@ import ssl
 import threading
 from collections import Counter, defaultdict
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -18,15 +19,17 @@ from tests.federation.rogue import about, link_keys, no_reply, opened, pieces, r
 from tests.federation.studies import Files, rows, sites_for, study, worst_error
 from tests.helpers import wait_until
 from tests.wire.test_keys import handshake
-from torch_lcc.cluster.holdings import Parcel
-from torch_lcc.cluster.mailbox import Mailbox, Outcome
 from torch_lcc.federation.layout import Layout
 from torch_lcc.field import masks
+from torch_lcc.net import certificates, tls
+from torch_lcc.net.certificates import context_in_study
+from torch_lcc.net.holdings import Parcel
+from torch_lcc.net.link import Mailbox, Outcome
 from torch_lcc.program.format import Program
-from torch_lcc.study import sealing
-from torch_lcc.wire import certificates, frames, tls
-from torch_lcc.wire.request import Request
+from torch_lcc.protocol import frames, sealing
+from torch_lcc.protocol.programs import Request
 from torch_lcc.worker.adder import Adder
+from torch_lcc.worker.responder import Conduct
 
 SUMS = {"one": lambda net: net[1].bias * 1, "two": lambda net: net[1].bias * 2}
 
@@ -218,23 +221,24 @@ def test_a_colluding_worker_cannot_forge_a_sites_share_for_another(tmp_path, mon
 def test_a_party_cannot_join_under_anothers_name(tmp_path):
     files = Files(tmp_path, ["a", "b"])
     coordinator, a, b = map(files.member, ("hq", "a", "b"))
+    rank_of = partial(certificates.rank_in_study, files.agreement)
 
     def rank(name, public_key):
         pem = certificates.issue(name, public_key, a.party.identity[-64:], a.key)
-        return coordinator.rank_of(ssl.PEM_cert_to_DER_cert(pem))
+        return rank_of(ssl.PEM_cert_to_DER_cert(pem))
 
     stranger = Files(tmp_path / "other", ["a", "b"]).member("b")
     assert [rank("b", a.party.public_key), rank("b", stranger.party.public_key)] == [a.rank, -1]
-    assert handshake(coordinator.context(), b.context(), coordinator.rank_of) == b.rank
+    assert handshake(context_in_study(coordinator), context_in_study(b), rank_of) == b.rank
     authority = a.party.identity[-64:]
     posing = certificates.issue("owner", a.party.public_key, authority, a.key)
     anchor = certificates.issue(
         b.party.identity[-64:], b.party.public_key, b.party.identity[-64:], a.key
     )
     false_coordinator = tls.context(True, anchor, posing, a.private_key)
-    for server, client in ((false_coordinator, b), (coordinator.context(), stranger)):
+    for server, client in ((false_coordinator, b), (context_in_study(coordinator), stranger)):
         with pytest.raises(tls.TlsError):
-            handshake(server, client.context(), coordinator.rank_of)
+            handshake(server, context_in_study(client), rank_of)
 
 
 # Other requests
@@ -259,7 +263,7 @@ def test_a_coordinator_cannot_inject_faults_into_a_real_worker(tmp_path):
     with socket.socket() as sock:
         worker = Adder(sock, files.member("w1"))
         worker._configure(settings)
-    assert worker._job.misbehaviour.due(lcc.faults.Crash) is None
+    assert type(worker._job.conduct) is Conduct
 
 
 # Stored ciphertext
@@ -470,18 +474,17 @@ def test_a_bad_share_gets_no_worker_banned(tmp_path, monkeypatch, share):
         assert not federation.last_step.liars
 
 
-def test_a_worker_with_a_useless_key_cannot_make_the_sites_refuse(tmp_path):
-    class Spoiler(Adder):
-        def _hello(self):
-            signature = self._member.key.sign(
-                sealing._statement(self._member.agreement.fingerprint, bytes(32))
-            )
-            return {**super()._hello(), "key": (bytes(32) + signature).hex()}
+def test_a_worker_with_a_useless_key_cannot_make_the_sites_refuse(tmp_path, monkeypatch):
+    hello = Adder._hello
 
+    def spoilt(worker):
+        member, useless = worker._member, bytes(32)
+        signature = member.key.sign(sealing._statement(member.agreement.fingerprint, useless))
+        return hello(worker) | ({"key": (useless + signature).hex()} if member.rank == 3 else {})
+
+    monkeypatch.setattr(Adder, "_hello", spoilt)
     net, data = model(), rows([9, 5])
     files = Files(tmp_path, data, workers=3, stragglers=1)
-    member = files.member(files.workers.pop())
-    files.start_worker("w3", lambda sock, job: Spoiler(sock, member, job))
     with files.running(sites_for(net, data)) as federation:
         assert worst_error(federation, net, data) < 1e-5
         assert federation.last_step.dead == {3}

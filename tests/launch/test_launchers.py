@@ -12,17 +12,18 @@ import torch_lcc as lcc
 from tests.helpers import free_port
 from tests.remotes import Remote, warnings_in
 from torch_lcc import worker
-from torch_lcc.cluster import roles
-from torch_lcc.launch import rendezvous
+from torch_lcc.cluster import opening
+from torch_lcc.launch import keys, rendezvous
 from torch_lcc.launch.rendezvous import Launch
-from torch_lcc.wire import addresses, keys
+from torch_lcc.net import addresses
+from torch_lcc.protocol.text import format_address, parse_address
 from torch_lcc.worker.server import Server
 
 
 @pytest.fixture
 def launched(monkeypatch):
     """Makes this process a rank of a job of five, with the given variables."""
-    monkeypatch.setattr(roles, "_launched", False)
+    monkeypatch.setattr(opening, "_launched", False)
 
     def launch(**given):
         usual = {"RANK": 0, "WORLD_SIZE": 5, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
@@ -103,7 +104,7 @@ def test_restarts_by_torchrun_are_refused_on_several_nodes_only(launched, tmp_pa
 
 
 def bound(cluster):
-    port = addresses.parse_address(cluster.address)[1]
+    port = parse_address(cluster.address)[1]
     me = psutil.Process()
     sockets = [s for p in [me, *me.children()] for s in p.net_connections()]
     return {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN and s.laddr.port == port}
@@ -114,12 +115,10 @@ def bound(cluster):
 def test_a_wildcard_admits_local_workers_and_reports_a_real_address(host, transport):
     if host == "::" and not socket.has_dualstack_ipv6():
         pytest.skip("this machine has no IPv6")
-    with lcc.Cluster(
-        2, address=addresses.format_address((host, 0)), transport=transport
-    ) as cluster:
+    with lcc.Cluster(2, address=format_address((host, 0)), transport=transport) as cluster:
         assert lcc.evaluate(torch.neg, [1], cluster) == [-1]
         assert bound(cluster) == {host}
-        reported = addresses.parse_address(cluster.address)[0]
+        reported = parse_address(cluster.address)[0]
         assert not addresses.is_loopback(reported)
         assert not addresses.is_wildcard(reported)
 

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from torch_lcc.launch import machine
+from torch_lcc import machine
 
 FILES = {
     "0::/pod/worker": ("pod", "memory.max", "memory.current", ""),

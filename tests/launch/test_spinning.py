@@ -4,7 +4,8 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import wait_until
-from torch_lcc.launch import machine, spinning
+from torch_lcc import machine
+from torch_lcc.launch import spinning
 
 
 def test_rounds_crowd_openmp_for_a_while_and_change_no_setting(small, monkeypatch):

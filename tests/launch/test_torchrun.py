@@ -15,11 +15,10 @@ import torch_lcc as lcc
 from benchmarks.tunnel import Tunnel
 from tests.helpers import ROOT, Job, end, free_port, gone, python, script, wait_until, watch_shares
 from tests.remotes import Remote
-from torch_lcc.cluster import opening, roles
-from torch_lcc.cluster.cluster import pool_of
-from torch_lcc.launch import rendezvous
+from torch_lcc.cluster import opening
+from torch_lcc.cluster.api import pool_of
+from torch_lcc.launch import keys, rendezvous
 from torch_lcc.launch.rendezvous import Launch
-from torch_lcc.wire import keys
 from torch_lcc.worker import ranks
 
 TORCHRUN = ["-m", "torch.distributed.run"]
@@ -121,7 +120,7 @@ def two_hosts(monkeypatch):
     ranks = {"RANK": 0, "WORLD_SIZE": 5, "LOCAL_RANK": 0, "LOCAL_WORLD_SIZE": 1}
     for name, value in {**ranks, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}.items():
         monkeypatch.setenv(name, str(value))
-    monkeypatch.setattr(roles, "_launched", False)
+    monkeypatch.setattr(opening, "_launched", False)
 
 
 def test_several_hosts_without_keys_get_the_command(two_hosts):

@@ -12,8 +12,8 @@ import pytest
 import torch_lcc as lcc
 from tests.helpers import Job, end, share, wait_until, watch_shares
 from tests.namespaces.hosts import BIN, address
-from torch_lcc.cluster.cluster import pool_of
-from torch_lcc.cluster.roster import Status
+from torch_lcc.cluster.api import pool_of
+from torch_lcc.net.roster import Status
 
 KILLED, PARTITIONED = 2, 5
 

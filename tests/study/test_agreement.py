@@ -10,9 +10,9 @@ import pytest
 
 import torch_lcc as lcc
 from torch_lcc import cli
-from torch_lcc.study import document, parties
+from torch_lcc.files import load_membership, read_agreement, read_public
+from torch_lcc.protocol import document
 from torch_lcc.study.explanation import explain
-from torch_lcc.study.membership import Membership
 
 STORED = Path(__file__).parent / "format_1"
 AGREE = (
@@ -66,21 +66,21 @@ def test_a_code_page_that_cannot_be_guessed_is_refused(text, comment):
     rest = text.encode() if len(comment) == 1 else text.encode("ascii", "ignore")
     Path("saved.toml").write_bytes(b"\n# " + comment + b"\n" + rest)
     with pytest.raises(ValueError, match="line 2 is not in UTF-8"):
-        document.read("saved.toml")
+        read_agreement("saved.toml")
 
 
 @pytest.mark.parametrize(
     "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "decomposed"]
 )
 def test_it_reads_the_same_however_it_is_saved(text, encoding):
-    agreement = document.read("study.toml")
+    agreement = read_agreement("study.toml")
     if encoding == "decomposed":
         text, encoding = unicodedata.normalize("NFD", text), "utf-8"
     Path("saved.toml").write_text(
         "# für\n" + text.replace("rate = 1.0", "rate = 1"), encoding, newline="\r\n"
     )
-    assert document.read("saved.toml") == agreement
-    assert document.read("saved.toml").fingerprint == agreement.fingerprint
+    assert read_agreement("saved.toml") == agreement
+    assert read_agreement("saved.toml").fingerprint == agreement.fingerprint
     assert agreement.columns == ("größe", 'a "b"')
 
 
@@ -132,7 +132,7 @@ def test_the_explanation_says_who_learns_what_and_what_remains(text, capsys):
     assert cli.main(["explain", "study.toml"]) == 0
     said = " ".join(capsys.readouterr().out.split())
     for words in (
-        document.read("study.toml").fingerprint,
+        read_agreement("study.toml").fingerprint,
         *(
             "Sites: zürich, genève",
             "w1 (run by Zürich)",
@@ -144,7 +144,7 @@ def test_the_explanation_says_who_learns_what_and_what_remains(text, capsys):
         assert words in said
     assert "with and without" not in said
     assert "can read the sites' rows" in said[:100]
-    assert all(party.identity in said for party in document.read("study.toml").parties)
+    assert all(party.identity in said for party in read_agreement("study.toml").parties)
     assert all(f"- {kind}: " in said for kind in ("loss", "moments", "sum", "evaluate"))
     cli.main(["explain", str(STORED / "study.toml")])
     assert "any site's gradient" in " ".join(capsys.readouterr().out.split())
@@ -153,16 +153,16 @@ def test_the_explanation_says_who_learns_what_and_what_remains(text, capsys):
 def test_an_agreement_and_a_key_of_format_1_still_open(tmp_path):
     """The stored key is for this test alone and guards nothing."""
     Path(shutil.copy(STORED / "a.key", tmp_path)).chmod(0o600)
-    member = Membership.load(STORED / "study.toml", tmp_path / "a.key", "site")
+    member = load_membership(STORED / "study.toml", tmp_path / "a.key", "site")
     assert (member.title, member.agreement.absent) == ("site a", 1)
     assert member.agreement.fingerprint == "6eac 0813 53d5 3b4f 5b64 697d 776a 6afd 75d9 0019"
     assert "PRIVATE" not in repr(member)
-    assert parties.read_public(STORED / "a.pub") == member.party
+    assert read_public(STORED / "a.pub") == member.party
 
 
 @pytest.mark.parametrize("honest", [1, 2])
 def test_the_explanation_lists_the_conditions_beside_epsilon(honest):
-    agreement = document.read(STORED / "private.toml")
+    agreement = read_agreement(STORED / "private.toml")
     agreement = replace(agreement, dp=replace(agreement.dp, honest_sites=honest))
     (section,) = (part for part in explain(agreement).split("\n\n") if "epsilon=" in part)
     said = " ".join(section.split())
@@ -173,7 +173,7 @@ def test_the_explanation_lists_the_conditions_beside_epsilon(honest):
 
 def test_an_agreement_with_differential_privacy_keeps_its_fingerprint():
     """A ledger counts under it, so another would start a new budget."""
-    agreement = document.read(STORED / "private.toml")
+    agreement = read_agreement(STORED / "private.toml")
     assert (agreement.dp.clip, agreement.dp.delay) == (0.5, 2)
     assert agreement.fingerprint == "f560 f8ff 1d47 aeb7 64cd 81e8 3c56 f237 a3a1 1e70"
 

@@ -12,7 +12,7 @@ from torch.optim.swa_utils import AveragedModel, update_bn
 
 import torch_lcc as lcc
 from tests.helpers import error, gradient_error, same_weights, share, twin
-from torch_lcc.cluster.cluster import pool_of
+from torch_lcc.cluster.api import pool_of
 from torch_lcc.torch_internals import function_modes
 
 

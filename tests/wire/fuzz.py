@@ -12,15 +12,15 @@ import psutil
 import torch
 
 import torch_lcc as lcc
-from torch_lcc.cluster.holdings import Parcel
-from torch_lcc.cluster.link import Link, Violation
-from torch_lcc.cluster.mailbox import Mailbox
+from torch_lcc.launch import keys
+from torch_lcc.net.dialer import Dismissed
+from torch_lcc.net.holdings import Parcel
+from torch_lcc.net.link import Link, Mailbox, Violation
 from torch_lcc.program import format, interpreter
 from torch_lcc.program.format import Op, Program
-from torch_lcc.wire import frames, keys
-from torch_lcc.wire.frames import Header, Kind
-from torch_lcc.wire.request import Request
-from torch_lcc.worker.endpoint import Dismissed
+from torch_lcc.protocol import frames
+from torch_lcc.protocol.frames import Header, Kind
+from torch_lcc.protocol.programs import Request
 from torch_lcc.worker.server import Server
 
 FIELD = lcc.Field(20)

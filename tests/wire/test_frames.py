@@ -4,7 +4,7 @@ import pytest
 
 from tests.helpers import ROOT, python
 from torch_lcc.program import format
-from torch_lcc.wire import frames
+from torch_lcc.protocol.text import quote
 
 
 def test_parsers_accept_or_refuse_anything_within_a_memory_cap():
@@ -31,6 +31,6 @@ def test_program_limits(text, words):
 
 
 def test_a_peers_words_stay_short_plain_text():
-    quoted = frames.quote("\x1b[2J\nworker 3 lied" + "x" * 9999)
+    quoted = quote("\x1b[2J\nworker 3 lied" + "x" * 9999)
     assert quoted.isprintable()
     assert len(quoted) < 400

@@ -8,7 +8,9 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 import torch_lcc as lcc
-from torch_lcc.wire import certificates, keys, tls
+from torch_lcc.launch import keys
+from torch_lcc.net import certificates, tls
+from torch_lcc.protocol.parties import to_pem
 
 
 class Foreign:
@@ -77,9 +79,7 @@ def test_a_server_must_be_named_owner(monkeypatch):
             certificates.issue(name, key.public_key(), "root", key)
             for name in ("root", "other", "worker-1")
         )
-    ends = (
-        tls.context(x is server, authority, x, certificates.to_pem(key)) for x in (server, client)
-    )
+    ends = (tls.context(x is server, authority, x, to_pem(key)) for x in (server, client))
     with pytest.raises(tls.TlsError, match="not the owner's"):
         handshake(*ends)
 

@@ -11,8 +11,18 @@ from torch_lcc import cli, worker
 def test_a_worker_loads_none_of_the_owners_code():
     code = "import sys, torch_lcc.worker.__main__\n"
     code += "print(*(name.split('.')[1] for name in sys.modules if name.startswith('torch_lcc.')))"
-    folders = {"worker", "study", "launch", "wire", "program", "coding", "field"}
-    files = {"_C", "errors", "faults", "nn", "torch_internals", "version"}
+    folders = {"worker", "launch", "net", "protocol", "study", "program", "coding", "field"}
+    files = {
+        "_C",
+        "clock",
+        "errors",
+        "faults",
+        "files",
+        "machine",
+        "nn",
+        "torch_internals",
+        "version",
+    }
     assert set(python("-c", code).split()) == folders | files
 
 

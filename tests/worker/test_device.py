@@ -7,7 +7,7 @@ import torch_lcc as lcc
 from tests.remotes import remote_cluster
 from torch_lcc.field import native, ops
 from torch_lcc.field.tensor import FieldTensor
-from torch_lcc.worker import device
+from torch_lcc.worker import server
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def pretend_gpu(monkeypatch):
 
 
 def test_a_gpu_that_multiplies_is_taken(pretend_gpu):
-    assert device.choose("cuda", 3) == torch.device("cuda", 1)
+    assert server.choose_device("cuda", 3) == torch.device("cuda", 1)
 
 
 def too_old(*_):

@@ -8,10 +8,11 @@ import torch_lcc as lcc
 from tests.helpers import Job, wait_until
 from tests.remotes import remote_cluster
 from tests.wire.fuzz import feed
+from torch_lcc.launch import keys
 from torch_lcc.program.format import Program
-from torch_lcc.wire import frames, keys
-from torch_lcc.wire.frames import Header, Kind
-from torch_lcc.wire.request import Request
+from torch_lcc.protocol import frames
+from torch_lcc.protocol.frames import Header, Kind
+from torch_lcc.protocol.programs import Request
 from torch_lcc.worker.server import Server
 
 

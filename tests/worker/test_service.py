@@ -14,12 +14,16 @@ import torch
 
 import torch_lcc as lcc
 from tests.helpers import ROOT, Job, end, free_port, gone, wait_until
-from torch_lcc.cluster.cluster import pool_of
-from torch_lcc.cluster.hub import Hub
-from torch_lcc.cluster.roster import Roster
-from torch_lcc.wire import keys
-from torch_lcc.worker import dialer
-from torch_lcc.worker.dialer import Assignment
+from torch_lcc.cluster.api import pool_of
+from torch_lcc.launch import keys
+from torch_lcc.net import dialer
+from torch_lcc.net.dialer import _LOST_SECONDS, NO_OWNER
+from torch_lcc.net.hub import Hub
+from torch_lcc.net.roster import Roster
+from torch_lcc.worker import process
+from torch_lcc.worker.process import Assignment
+from torch_lcc.worker.responder import JobState
+from torch_lcc.worker.server import Server
 
 OWNER = """
 import sys, time, torch_lcc as lcc
@@ -77,7 +81,8 @@ class Lone:
         identities, self.port = keys.generate(["a"]), free_port()
         keys.save(identities, folder)
         assignment = Assignment(identities[1], f"127.0.0.1:{self.port}", "tls", 1, wait=2)
-        self.dialer = dialer.Dialer(replace(assignment, **options), self.stop.is_set)
+        self.job = JobState()
+        self.dialer = process.dialer_for(replace(assignment, **options), self.job, self.stop.is_set)
         self.status = ThreadPoolExecutor(1).submit(self.dialer.run)
 
     @contextlib.contextmanager
@@ -91,19 +96,19 @@ class Lone:
 
 
 def test_a_link_that_breaks_right_after_the_welcome_counts_as_lost(tmp_path, monkeypatch):
-    configure, closed = dialer.Server._configure, threading.Event()
+    configure, closed = Server._configure, threading.Event()
 
     def late(server, settings):
         closed.wait(30)
         configure(server, settings)
 
-    monkeypatch.setattr(dialer.Server, "_configure", late)
+    monkeypatch.setattr(Server, "_configure", late)
     monkeypatch.setattr(dialer, "_LOST_SECONDS", 0.2)
     lone = Lone(tmp_path)
     with lone.owner():
         pass
     closed.set()
-    assert lone.status.result(30) == dialer.NO_OWNER
+    assert lone.status.result(30) == NO_OWNER
     assert "again in 2 s" in lone.dialer.said
 
 
@@ -117,13 +122,13 @@ def test_a_link_that_breaks_right_after_the_welcome_counts_as_lost(tmp_path, mon
 def test_a_worker_whose_owner_is_killed_says_so_and_fails(
     tmp_path, monkeypatch, capsys, options, words
 ):
-    assert dialer._LOST_SECONDS == 600
+    assert _LOST_SECONDS == 600
     monkeypatch.setattr(dialer, "_LOST_SECONDS", 0.2)
     monkeypatch.setattr(dialer, "_REFUSED_SECONDS", 0.5)
     lone = Lone(tmp_path, **options)
     with lone.owner():
         pass
-    assert lone.status.result(30) == dialer.NO_OWNER
+    assert lone.status.result(30) == NO_OWNER
     lost, last = capsys.readouterr().err.splitlines()
     assert f"lost its link to the owner at 127.0.0.1:{lone.port}" in lost
     assert words in last
@@ -134,7 +139,7 @@ def test_shares_outlast_a_link_and_never_an_opening(tmp_path, monkeypatch):
     monkeypatch.setattr(
         Roster, "recognises", lambda *args: greetings.append(args[-1]) or recognises(*args)
     )
-    held = lone.dialer._job.shares
+    held = lone.job.shares
     try:
         with lone.owner() as cluster:
             shared = lcc.share([torch.ones(3)], cluster, degree=1, privacy=0)
@@ -147,16 +152,16 @@ def test_shares_outlast_a_link_and_never_an_opening(tmp_path, monkeypatch):
                     sock.sendall(answer)
         assert len(held) == len(shared) == 1
         # The next owner echoes what it was shown, and asks to keep the old share.
-        seat = Roster.seat
+        seat = Roster.admit
 
         def echo(roster, rank, link, hello, _):
             seat(roster, rank, link, hello, False)
             roster.members[rank].ticket = hello["ticket"]
             return [1]
 
-        monkeypatch.setattr(Roster, "seat", echo)
+        monkeypatch.setattr(Roster, "admit", echo)
         with lone.owner():
-            wait_until(lambda: lone.dialer._job.ticket not in (None, ticket))
+            wait_until(lambda: lone.job.ticket not in (None, ticket))
             assert len(held) == 0
         assert greetings[-1].keys() == {"version", "pid", "space", "ticket"}
     finally:

@@ -1,4 +1,4 @@
-"""One opening of a cluster: listen, and start or await the workers."""
+"""Opening a cluster: find this process's role and keys, listen, and start or await the workers."""
 
 from __future__ import annotations
 
@@ -7,30 +7,46 @@ import math
 import os
 import socket
 import tempfile
-import threading
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-from torch_lcc import clock
-from torch_lcc.cluster import roles
-from torch_lcc.cluster.hub import Hub
-from torch_lcc.cluster.relay import Relay
-from torch_lcc.cluster.roster import Roster, Status, log
-from torch_lcc.cluster.settings import Settings
-from torch_lcc.cluster.storage import Storage
+from torch_lcc import clock, faults
 from torch_lcc.errors import ClusterError, check_count
+from torch_lcc.faults import Faults
 from torch_lcc.field import native
-from torch_lcc.launch import forks
-from torch_lcc.launch.machine import cores
-from torch_lcc.launch.rendezvous import Launch
-from torch_lcc.wire import addresses, keys, tls
-from torch_lcc.wire.addresses import LOOPBACK, format_address
-from torch_lcc.worker import faults
-from torch_lcc.worker.dialer import Assignment
+from torch_lcc.launch import keys
+from torch_lcc.launch.gloo_relay import Relay
+from torch_lcc.launch.keys import OWNER, Identity
+from torch_lcc.launch.rendezvous import LOCAL_DOMAIN, Launch
+from torch_lcc.machine import cores
+from torch_lcc.net import addresses, forks, tls
+from torch_lcc.net.addresses import LOOPBACK
+from torch_lcc.net.hub import Hub, close_from_anywhere
+from torch_lcc.net.roster import Roster, Status, log
+from torch_lcc.protocol.text import Address, format_address
+from torch_lcc.storage.sharings import Storage
+from torch_lcc.worker import ranks
+from torch_lcc.worker.process import Assignment
 from torch_lcc.worker.spawner import Spawner
+
+
+@dataclass
+class Settings:
+    """The arguments of `Cluster`, checked. Only `timeout` may change."""
+
+    workers: int | None
+    faults: Faults | None
+    timeout: float
+    keys: str | os.PathLike[str] | None
+    transport: str
+    device: str
+    address: Address | None
+    allow_colocated: bool
+
 
 # The first worker gets at least this long, since it may still be importing torch.
 _FIRST_SECONDS = 30
@@ -42,6 +58,8 @@ _NOTICE_SECONDS = 5
 
 @dataclass(frozen=True)
 class _Gate:
+    """Admits every worker that has a key of this cluster."""
+
     owner: keys.Identity
     device: str
     faults: Mapping[int, object]
@@ -64,13 +82,16 @@ class _Gate:
 
 
 class OpenCluster:
-    """`domains` lists the remote workers of each host that the keys name."""
+    """A cluster from when it is opened until it is closed: its hub, storage and local workers.
+
+    `domains` lists the remote workers of each host that the keys name.
+    """
 
     def __init__(self, settings: Settings, host_limit: int | None) -> None:
         self._settings, self.pid = settings, os.getpid()
         # It is kept, because it may host the store that late workers still read.
         self._launch = launch = Launch.current(keyed=settings.keys is not None)
-        cast = roles.cast(settings, launch)
+        cast = _cast(settings, launch)
         workers = len(cast.owner.domains)
         self._faults = faults.describe(settings.faults, workers)
         here = cast.local or (launch and launch.one_host)
@@ -107,7 +128,7 @@ class OpenCluster:
         if member.status is Status.LIAR:
             raise ClusterError(f"worker {rank} {member}, so its key is refused from now on")
         joins = member.joins
-        roster.expect_replacement(rank)
+        roster.started(rank, None)
         roster.started(rank, self._spawner.start(self._assignments[rank]))
         deadline = clock.now() + timeout
         while not (member.joins > joins and member.link and self.storage.repairer.restored(rank)):
@@ -211,19 +232,66 @@ class OpenCluster:
 
 
 @contextlib.contextmanager
-def _lend(cast: roles.Cast) -> Iterator[Path]:
+def _lend(cast: Cast) -> Iterator[Path]:
     """Leave workers' keys where only this user can read them, never in the store."""
     with tempfile.TemporaryDirectory(prefix="torch_lcc-") as folder:
         keys.save([cast.owner, *cast.lent], Path(folder))[keys.OWNER].unlink()
         yield Path(folder)
 
 
-def close_from_anywhere(stack: contextlib.ExitStack, pid: int) -> None:
-    """Close what the process `pid` opened. A finalizer may call it."""
-    if os.getpid() != pid:
-        return  # A forked child, such as a data loader, must leave the cluster alone.
-    if threading.current_thread().name.startswith("torch_lcc"):
-        # The collector ran on one of the threads that closing waits for.
-        threading.Thread(target=stack.close).start()
+# Whether this process has opened a cluster under torchrun.
+_launched = False
+
+
+class Cast(NamedTuple):
+    """The owner's key, those of workers for it to start, and those to lend to other ranks."""
+
+    owner: Identity
+    local: list[Identity]
+    lent: list[Identity]
+
+
+def _cast(settings: Settings, launch: Launch | None) -> Cast:
+    """On a worker's rank this serves, and never returns."""
+    found = _alone(settings) if launch is None else _among_ranks(settings, launch)
+    workers = len(found.owner.domains)
+    if settings.workers not in (None, workers):
+        source = "the keys are for" if settings.keys else "torchrun's other ranks make"
+        raise ClusterError(
+            f"workers={settings.workers}, but {source} {workers} workers. Omit workers, "
+            f"or launch {settings.workers + 1} processes: the owner and the workers."
+        )
+    return found
+
+
+def _alone(settings: Settings) -> Cast:
+    if settings.keys is not None:
+        owner, *local = keys.load(settings.keys)
+        if owner.rank != OWNER:
+            raise ClusterError(
+                f"{settings.keys} lacks the owner's key. On a worker's host, run "
+                "`python -m torch_lcc.worker`."
+            )
+    elif settings.workers is None:
+        raise ValueError("Cluster needs workers=N, unless it runs under torchrun or has keys")
     else:
-        stack.close()
+        owner, *local = keys.generate([LOCAL_DOMAIN] * settings.workers)
+    return Cast(owner, local, [])
+
+
+def _among_ranks(settings: Settings, launch: Launch) -> Cast:
+    global _launched
+    if _launched:
+        raise ClusterError(
+            "a second Cluster under torchrun has no workers: the other ranks exit when the "
+            "first one closes. Keep one cluster open for the whole script."
+        )
+    launch.require_no_restarts()
+    _launched = True
+    identity = launch.identity(settings.keys)
+    if identity is None and launch.rank == 0:
+        owner, *lent = keys.generate([LOCAL_DOMAIN] * (launch.world_size - 1))
+        return Cast(owner, [], lent)
+    if identity is not None and identity.rank == OWNER:
+        return Cast(identity, [], [])
+    ranks.serve_and_exit(launch, identity)

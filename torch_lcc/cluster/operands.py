@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_lcc.cluster.quorum import Check
-from torch_lcc.cluster.sharing import Sharing
 from torch_lcc.errors import RangeError
 from torch_lcc.field.tensor import Field, FieldTensor, pack
 from torch_lcc.program.function import CompiledFunction
+from torch_lcc.rounds.quorum import Check
+from torch_lcc.storage.sharings import Sharing
 
 
 @dataclass
@@ -70,6 +70,7 @@ def deliver(
     encode: Callable[[Sequence[FieldTensor]], list[FieldTensor]],
     workers: int,
 ) -> Delivery:
+    """Encode the inputs that need it, and say how each reaches the workers."""
     delivery = Delivery({}, [])
     # What is not encoded yet goes in two bundles, so that all the secrets take one encoding.
     secret: dict[int, FieldTensor] = {}

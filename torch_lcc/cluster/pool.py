@@ -1,26 +1,61 @@
-"""A job's workers, as the rest of the library sees them. `Cluster` is its public face."""
+"""A job's workers as the rest of the library sees them, and the plans that are safe on them."""
 
 from __future__ import annotations
 
+import math
 import os
 import threading
 import warnings
 import weakref
-from typing import NoReturn
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import NoReturn, Protocol
 
-from torch_lcc.cluster import trust
-from torch_lcc.cluster.caches import Caches
-from torch_lcc.cluster.hub import Hub
-from torch_lcc.cluster.opening import OpenCluster
-from torch_lcc.cluster.settings import Settings
-from torch_lcc.cluster.storage import Storage
+from torch_lcc import clock
+from torch_lcc.cluster.opening import OpenCluster, Settings
 from torch_lcc.coding.plan import Plan
-from torch_lcc.errors import ClusterError
+from torch_lcc.errors import ClusterError, PlanError, WorkerMemoryError
 from torch_lcc.launch import spinning
+from torch_lcc.net.hub import Hub
+from torch_lcc.storage.sharings import Storage
+
+_PAUSE_SECONDS = 600
+
+
+class Cache(Protocol):
+    """Shares that workers keep only to save traffic."""
+
+    def clear(self) -> None: ...
+
+
+class Caches:
+    """A cluster's caches, which are emptied for a while when workers run out of memory."""
+
+    def __init__(self) -> None:
+        self.members: weakref.WeakSet[Cache] = weakref.WeakSet()
+        self._full = -math.inf
+
+    @property
+    def allowed(self) -> bool:
+        return clock.now() - self._full > _PAUSE_SECONDS
+
+    @contextmanager
+    def giving_way(self) -> Iterator[None]:
+        """If workers lack the memory for the block, a second attempt will find no cache there."""
+        try:
+            yield
+        except WorkerMemoryError:
+            for cache in list(self.members):
+                self._full = clock.now()
+                cache.clear()
+            raise
 
 
 class WorkerPool:
-    """Outlasts each `opening`, so that a model wrapped once can follow a cluster that reopens."""
+    """The object behind `Cluster`.
+
+    It outlasts each `opening`, so that a model wrapped once can follow a cluster that reopens.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -70,19 +105,11 @@ class WorkerPool:
     def admit(self, plan: Plan) -> None:
         """Check that a plan is safe on these hosts, and keep it so when workers join."""
         self.require_open()
-        roster, named = self.hub.roster, self.opening.domains
-        previous = roster.host_limit
-        if plan.privacy and not self.settings.allow_colocated:
-            roster.host_limit = min(plan.privacy, previous or plan.privacy)
-        try:
-            seen = {
-                host: ranks for host, ranks in roster.hosts().items() if ranks not in named.values()
-            }
-            for hosts in (named, seen):
-                trust.check_hosts(plan, hosts, self.settings.allow_colocated)
-        except BaseException:
-            roster.host_limit = previous
-            raise
+        named, colocated = self.opening.domains, self.settings.allow_colocated
+        with self.hub.roster.limiting_hosts(None if colocated else plan.privacy) as hosts:
+            seen = {host: ranks for host, ranks in hosts.items() if ranks not in named.values()}
+            check_hosts(plan, named, colocated)
+            check_hosts(plan, seen, colocated)
         if self.settings.transport == "gloo" and plan.adversaries:
             warnings.warn(
                 "with transport='gloo' a hostile worker can stop the job, though not corrupt it. "
@@ -100,3 +127,21 @@ class WorkerPool:
         self.opening = OpenCluster(self.settings, host_limit)
         self._finalizer = weakref.finalize(self, self.opening.close)
         self.step, self.caches = 0, Caches()
+
+
+def check_hosts(plan: Plan, hosts: Mapping[str, Sequence[int]], allow_colocated: bool) -> None:
+    """Refuse a remote host that could decode by itself; warn of one that could stop the job."""
+    for host, ranks in hosts.items():
+        if 0 < plan.privacy < len(ranks) and not allow_colocated:
+            raise PlanError(
+                f"host {host} holds workers {list(ranks)}, more than privacy={plan.privacy}, so it "
+                f"could learn the data by itself. Use privacy={len(ranks)}, spread the workers "
+                "over more hosts, or pass Cluster(allow_colocated=True) if you trust that host."
+            )
+        for name, budget in (("stragglers", plan.stragglers), ("adversaries", plan.adversaries)):
+            if 0 < budget < len(ranks):
+                warnings.warn(
+                    f"host {host} holds workers {list(ranks)}, more than {name}={budget}: "
+                    "that one machine can exceed the budget.",
+                    stacklevel=2,
+                )

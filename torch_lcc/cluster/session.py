@@ -5,33 +5,90 @@ One-round gradients, coded layers and `evaluate` all go through `Session.compute
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torch_lcc.cluster.mailbox import Mailbox
 from torch_lcc.cluster.operands import Delivery, EncodedOperand, Operand, by_shard, deliver
 from torch_lcc.cluster.pool import WorkerPool
-from torch_lcc.cluster.quorum import Quorum
-from torch_lcc.cluster.report import StepReport, timing
-from torch_lcc.cluster.results import FieldResults, decode
-from torch_lcc.cluster.round import Round
-from torch_lcc.cluster.sharing import Sharing
 from torch_lcc.cluster.uploads import Uploader
 from torch_lcc.coding.lagrange import Replies
 from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import ClusterError
-from torch_lcc.field.seeds import Seeded, payload_of
+from torch_lcc.field.masks import Seeded, payload_of
 from torch_lcc.field.tensor import FieldTensor, split
+from torch_lcc.net.link import Mailbox
 from torch_lcc.program.format import Program
 from torch_lcc.program.function import CompiledFunction
-from torch_lcc.wire.request import Request
+from torch_lcc.protocol.programs import Request
+from torch_lcc.rounds.quorum import Quorum
+from torch_lcc.rounds.report import StepReport, timing
+from torch_lcc.rounds.round import Round
+from torch_lcc.storage.sharings import Sharing
+
+
+class FieldResults(NamedTuple):
+    """Results that are still in the field. Each is a sum of terms at different scales."""
+
+    function: CompiledFunction
+    # By result, then by shard.
+    terms: list[list[list[FieldTensor]]]
+    # One list for all the shards, or one for each.
+    exponents: list[list[int]]
+
+    def numbers(self, report: StepReport) -> list[list[Tensor]]:
+        """Raises `RangeError` for a value that does not fit."""
+        with timing(report, "decode"):
+            return [
+                [
+                    self.function.result(index, terms, self.exponents[shard % len(self.exponents)])
+                    for shard, terms in enumerate(shards)
+                ]
+                for index, shards in enumerate(self.terms)
+            ]
+
+    def note_headroom(self, report: StepReport) -> None:
+        for term in (term for shards in self.terms for terms in shards for term in terms):
+            if math.prod(term.shape):
+                peak = float(torch.linalg.vector_norm(term.to_float(), math.inf))
+                spare = term.field.bits - 1 - math.log2(max(peak, 1))
+                report.headroom = spare if report.headroom is None else min(report.headroom, spare)
+
+
+def decode(
+    function: CompiledFunction,
+    agreed: Replies,
+    quorum: Quorum,
+    exponents: list[list[int]],
+    summed: Collection[int],
+) -> FieldResults:
+    """A function's results from the replies. Those in `summed` are added up over the shards."""
+    # If only sums are wanted, one interpolation gives them, in place of one for each shard.
+    together = all(result in summed for result in function.result_of_output)
+    shards = [
+        split(outputs, function.program.output_shapes)
+        for outputs in quorum.code.results(agreed, quorum.degree, together)
+    ]
+    results = []
+    for index in range(len(function.shapes)):
+        own = [i for i, result in enumerate(function.result_of_output) if result == index]
+        parts = [[shard[i] for i in own] for shard in shards]
+        if index in summed:
+            parts = [[sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)]]
+        results.append(parts)
+    return FieldResults(function, results, exponents)
+
 
 # Whether a worker's outputs are the right ones for its own shares.
 Verifier = Callable[[int, list[FieldTensor]], bool]
 
 
 class Session:
+    """Runs compiled functions on a cluster's workers, under one plan."""
+
     def __init__(self, pool: WorkerPool, plan: Plan) -> None:
         pool.admit(plan)
         self.pool, self.plan = pool, plan

@@ -7,18 +7,17 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache, partial
 
+from torch_lcc import machine
 from torch_lcc.cluster.operands import EncodedOperand
 from torch_lcc.cluster.pool import WorkerPool
-from torch_lcc.cluster.quorum import Check, Quorum
-from torch_lcc.cluster.receipts import await_receipts
-from torch_lcc.cluster.report import StepReport
-from torch_lcc.cluster.sharing import Piece, Sharing, obtainable
 from torch_lcc.coding.plan import Plan
 from torch_lcc.coding.repetition import code_for
-from torch_lcc.field.seeds import payload_of
-from torch_lcc.field.tensor import Field, FieldTensor
-from torch_lcc.launch import machine
-from torch_lcc.program.format import Shape
+from torch_lcc.field.masks import payload_of
+from torch_lcc.field.tensor import Field, FieldTensor, Shape
+from torch_lcc.rounds.pieces import Piece, obtainable
+from torch_lcc.rounds.quorum import Check, Quorum
+from torch_lcc.rounds.report import StepReport
+from torch_lcc.storage.sharings import Sharing, await_receipts
 
 # The most that one piece's blocks, masks and shares take together.
 PIECE_BYTES = 16 << 20
@@ -31,6 +30,8 @@ Witness = Callable[[range, list[FieldTensor]], Check]
 
 
 class Uploader:
+    """Encodes tensors under one plan, and stores their shares on the workers."""
+
     def __init__(self, pool: WorkerPool, plan: Plan) -> None:
         self._pool, self._plan = pool, plan
         self.code = lru_cache(partial(code_for, plan))
@@ -131,7 +132,9 @@ class Uploader:
 
 @contextmanager
 def released_on_error(operands: Sequence[EncodedOperand]) -> Iterator[None]:
-    """An error's traceback would otherwise keep them alive, and the workers' memory full.
+    """Free these operands' shares if the block raises.
+
+    An error's traceback would otherwise keep them alive, and the workers' memory full.
 
     `operands` may grow inside the block.
     """

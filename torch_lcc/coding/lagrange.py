@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_lcc.coding import polynomials
 from torch_lcc.errors import DecodeError, PlanError
-from torch_lcc.field import masks, ops, seeds
+from torch_lcc.field import masks, ops
 from torch_lcc.field.tensor import Field, FieldTensor
 
 Replies = Mapping[int, FieldTensor]
@@ -46,7 +46,7 @@ class Lagrange:
         if not self.privacy:
             return self.encode(blocks)
         computed, seeded = self._ranks[: -self.privacy], self._ranks[-self.privacy :]
-        drawn = {rank: seeds.draw(self.field, blocks[0].shape) for rank in seeded}
+        drawn = {rank: masks.draw(self.field, blocks[0].shape) for rank in seeded}
         return [*self.encode_around(blocks, drawn, computed), *drawn.values()]
 
     def encode_around(

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_lcc.cluster.operands import EncodedOperand
-from torch_lcc.cluster.report import StepReport
 from torch_lcc.cluster.session import Session
 from torch_lcc.cluster.uploads import released_on_error
 from torch_lcc.errors import RangeError
 from torch_lcc.field import losses, quantize
 from torch_lcc.field.tensor import Field, FieldTensor
 from torch_lcc.program.function import Argument
+from torch_lcc.rounds.report import StepReport
 
 
 class TensorSpec(NamedTuple):

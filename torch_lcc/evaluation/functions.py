@@ -9,12 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_lcc.cluster.cluster import Cluster, pool_of
+from torch_lcc.cluster.api import Cluster, pool_of
 from torch_lcc.cluster.operands import EncodedOperand
 from torch_lcc.cluster.pool import WorkerPool
-from torch_lcc.cluster.report import StepReport
-from torch_lcc.cluster.results import FieldResults
-from torch_lcc.cluster.session import Session
+from torch_lcc.cluster.session import FieldResults, Session
 from torch_lcc.cluster.uploads import released_on_error
 from torch_lcc.coding.plan import Budget, Plan
 from torch_lcc.errors import PlanError, check_count
@@ -34,6 +32,7 @@ from torch_lcc.field.tensor import MAX_BITS, Field
 from torch_lcc.program.function import CompiledFunction
 from torch_lcc.program.trace import Traced, trace
 from torch_lcc.program.value import Value
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.torch_internals import pytree
 
 

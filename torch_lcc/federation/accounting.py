@@ -12,7 +12,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from torch_lcc.errors import PlanError
-from torch_lcc.study.differential import DifferentialPrivacy
+from torch_lcc.protocol.agreement import DifferentialPrivacy
 
 _lock = threading.Lock()
 # With SciPy's cache of FFT plans, a search takes 350 bytes for each point of the PRV accountant's

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_lcc.errors import UnsupportedError
-from torch_lcc.program.format import MAX_AXES, MAX_ENTRIES, Shape
-from torch_lcc.study.text import listed, typed
-from torch_lcc.wire.frames import quote, view_of
+from torch_lcc.field.tensor import MAX_AXES, MAX_ENTRIES, Shape
+from torch_lcc.protocol.frames import view_of
+from torch_lcc.protocol.text import listed, quote, typed
 
 DTYPES = {
     str(dtype): dtype

@@ -10,9 +10,9 @@ from typing import Any
 from torch_lcc.federation.joint import Joint
 from torch_lcc.federation.layout import Layout
 from torch_lcc.federation.offers import Offer
-from torch_lcc.study.agreement import Agreement
-from torch_lcc.study.request import SumRequest
-from torch_lcc.study.text import listed, optionals, typed
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.request import SumRequest
+from torch_lcc.protocol.text import listed, optionals, typed
 
 MAX_ASK_BYTES = 16 << 20
 NONCE_BYTES = 16

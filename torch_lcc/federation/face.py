@@ -10,21 +10,19 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_lcc.cluster.settings import check_timeout
 from torch_lcc.coding.plan import Plan
-from torch_lcc.errors import check_count
+from torch_lcc.errors import check_count, check_timeout
+from torch_lcc.faults import Faults
 from torch_lcc.federation import accounting, local
 from torch_lcc.federation.coordinator import assembly
 from torch_lcc.federation.coordinator.moments import Moments
 from torch_lcc.federation.coordinator.report import FederatedReport
 from torch_lcc.federation.coordinator.study import Study
 from torch_lcc.federation.site.face import Site, resources_of
-from torch_lcc.study import document
-from torch_lcc.study.differential import DifferentialPrivacy
-from torch_lcc.study.membership import Membership
-from torch_lcc.training.monitor import Monitor
-from torch_lcc.wire.keys import MAX_WORKERS
-from torch_lcc.worker.faults import Faults
+from torch_lcc.files import load_membership
+from torch_lcc.protocol import document
+from torch_lcc.protocol.agreement import MAX_WORKERS, DifferentialPrivacy
+from torch_lcc.rounds.monitor import Monitor
 
 _LOG_INTERVAL = 10
 
@@ -55,13 +53,13 @@ class Federation:
         writer: Any = None,
         address: str | None = None,
     ) -> None:
-        member = Membership.load(agreement, key, "coordinator")
+        member = load_membership(agreement, key, "coordinator")
         timeout, monitor = check_timeout(timeout), _monitor(writer)
         if dp := member.agreement.dp:
             accounting.accountant(dp, member.agreement.rate)  # If it fails, no port is left open.
         listener = assembly.listen(address or member.agreement.address, own=address is not None)
         ledger = Path(key).with_suffix(".ledger")
-        self._study, self._local = Study(member, listener, timeout, monitor, {}, ledger), False
+        self._study, self._local = Study(member, listener, timeout, monitor, ledger), False
         try:
             self._study.await_parties(timeout)
         except BaseException:

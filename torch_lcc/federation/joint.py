@@ -23,16 +23,15 @@ from torch_lcc.coding.plan import Budget, Plan
 from torch_lcc.errors import PlanError, RangeError, UnsupportedError
 from torch_lcc.federation.layout import MOST_NOISE
 from torch_lcc.federation.offers import Offer
-from torch_lcc.field.tensor import field_holding
+from torch_lcc.field.tensor import Shape, field_holding
 from torch_lcc.program.fixed import FixedScope
-from torch_lcc.program.format import Shape
 from torch_lcc.program.grains import Grains
 from torch_lcc.program.graph import Node
 from torch_lcc.program.trace import Traced
 from torch_lcc.program.value import Value
-from torch_lcc.study.agreement import Agreement
-from torch_lcc.study.formula import Formula
-from torch_lcc.study.request import MAX_REQUEST_BYTES, MAX_SHARE_BYTES
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.formula import Formula
+from torch_lcc.protocol.request import MAX_REQUEST_BYTES, MAX_SHARE_BYTES
 
 # What a site's input to the program can be.
 ROWS, HASH, MATRIX = "rows", "hash", "matrix"

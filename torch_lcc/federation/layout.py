@@ -30,8 +30,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_lcc.field import bigints, masks
-from torch_lcc.field.tensor import Field, FieldTensor, field_holding
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Field, FieldTensor, Shape, field_holding
 
 # Bits between two entries of a gauge, and those that a scale leaves for its tensor to grow.
 STEP = ROOM = 4

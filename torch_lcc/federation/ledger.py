@@ -10,7 +10,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from torch_lcc.study.text import read_text, typed
+from torch_lcc.files import read_text
+from torch_lcc.protocol.text import typed
 
 _FORMAT, _VERSION = "torch_lcc privacy ledger", 1
 

@@ -10,20 +10,21 @@ from dataclasses import replace
 from typing import Any
 
 from torch_lcc import clock
-from torch_lcc.cluster.roster import Status
+from torch_lcc import faults as faults_module
 from torch_lcc.errors import LCCError
 from torch_lcc.federation.coordinator import assembly
 from torch_lcc.federation.coordinator.study import Study
 from torch_lcc.federation.site import serving
 from torch_lcc.federation.site.contributor import Resources
 from torch_lcc.federation.site.data import column_names, is_pair
-from torch_lcc.study import document, parties
-from torch_lcc.study.agreement import Agreement
-from torch_lcc.study.membership import Membership
-from torch_lcc.training.monitor import Monitor
-from torch_lcc.wire.addresses import LOOPBACK, format_address
-from torch_lcc.worker import faults as faults_module
-from torch_lcc.worker.dialer import Assignment
+from torch_lcc.net.addresses import LOOPBACK
+from torch_lcc.net.roster import Status
+from torch_lcc.protocol import document, parties
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.membership import Membership
+from torch_lcc.protocol.text import format_address
+from torch_lcc.rounds.monitor import Monitor
+from torch_lcc.worker.process import Assignment
 from torch_lcc.worker.spawner import Spawner
 
 log = logging.getLogger("torch_lcc.site")
@@ -54,7 +55,7 @@ def rehearse(
         )
         text = document.dump(agreement)
         coordinator, *members = (Membership(text, key, rehearsal=True) for key in keys)
-        study = Study(coordinator, listener, timeout, monitor, described)
+        study = Study(coordinator, listener, timeout, monitor)
         undo.callback(study.close, True)
         spawner, stop = study.stack.enter_context(contextlib.closing(Spawner())), threading.Event()
         threads: list[threading.Thread] = []
@@ -66,7 +67,14 @@ def rehearse(
             )
             threads[-1].start()
         for member in members[:workers]:
-            assignment = Assignment(member, agreement.address, "tls", 1, started_by="owner")
+            assignment = Assignment(
+                member,
+                agreement.address,
+                "tls",
+                1,
+                started_by="owner",
+                faults=described.get(member.rank, ()),
+            )
             study.hub.roster.started(member.rank, spawner.start(assignment))
         roster = study.hub.roster
 

@@ -10,10 +10,10 @@ import torch
 from cryptography.exceptions import InvalidSignature
 
 from torch_lcc.federation.architecture import DTYPES, TensorSpec
-from torch_lcc.program.format import Shape
-from torch_lcc.study.membership import Membership
-from torch_lcc.study.parties import Party
-from torch_lcc.study.text import typed
+from torch_lcc.field.tensor import Shape
+from torch_lcc.protocol.membership import Membership
+from torch_lcc.protocol.parties import Party
+from torch_lcc.protocol.text import typed
 
 MAX_OFFER_ENTRIES = 1 << 27
 

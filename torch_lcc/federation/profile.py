@@ -14,10 +14,10 @@ import torch
 from torch_lcc.federation.architecture import Architecture, TensorSpec
 from torch_lcc.federation.layout import Segment, span_of
 from torch_lcc.federation.offers import Offer
-from torch_lcc.program.format import Shape
-from torch_lcc.study.differential import DifferentialPrivacy
-from torch_lcc.study.text import listed, optionals, typed
-from torch_lcc.wire.frames import decode_meta, encode_meta
+from torch_lcc.field.tensor import Shape
+from torch_lcc.protocol.agreement import DifferentialPrivacy
+from torch_lcc.protocol.frames import decode_meta, encode_meta
+from torch_lcc.protocol.text import listed, optionals, typed
 
 MAX_PROFILE_BYTES = 4 << 20
 # Moments take so many columns, of values below 2^top that are cut off below 2^−point.

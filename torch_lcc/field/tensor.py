@@ -13,7 +13,15 @@ from torch import Tensor
 
 from torch_lcc.errors import RangeError, check_count
 from torch_lcc.field import limbs, ops
-from torch_lcc.field.window import Window, positions
+
+Shape = tuple[int, ...]
+MAX_AXES = 16
+MAX_ENTRIES = 1 << 34
+
+
+def squeezed(shape: Shape) -> list[int]:
+    return [size for size in shape if size != 1]
+
 
 MAX_PRIMES = 64
 LARGEST_PRIME = 8191
@@ -283,3 +291,23 @@ def split(packed: FieldTensor, shapes: Sequence[tuple[int, ...]]) -> list[FieldT
 def pack(parts: Sequence[FieldTensor]) -> FieldTensor:
     """The reverse of `split`."""
     return concatenate([FieldTensor(part.field, part.flat) for part in parts])
+
+
+@lru_cache(maxsize=64)
+def field_of(primes: tuple[int, ...]) -> Field:
+    return Field(primes=primes)
+
+
+# Kernel, stride, padding and dilation, each as height then width.
+Window = tuple[int, ...]
+
+
+def positions(window: Window, size: Sequence[int]) -> tuple[int, int]:
+    """How many places the window takes along each axis of an image."""
+    height, width = (
+        (length + 2 * padding - dilation * (kernel - 1) - 1) // stride + 1
+        for length, (kernel, stride, padding, dilation) in zip(
+            size, (window[0::2], window[1::2]), strict=True
+        )
+    )
+    return height, width

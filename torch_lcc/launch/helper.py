@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torch_lcc.errors import ClusterError
-from torch_lcc.launch import forks
+from torch_lcc.net import forks
 
 # The helper finds torch_lcc where its parent did, and never imports the user's script.
 _BOOTSTRAP = """

@@ -17,10 +17,10 @@ from typing import NamedTuple
 import torch.distributed as dist
 
 from torch_lcc.errors import ClusterError
+from torch_lcc.launch import keys
+from torch_lcc.launch.keys import Identity
+from torch_lcc.net.addresses import LOOPBACK, is_loopback, local_host_towards, outward_host
 from torch_lcc.torch_internals import default_store, default_store_host
-from torch_lcc.wire import keys
-from torch_lcc.wire.addresses import LOOPBACK, is_loopback, local_host_towards, outward_host
-from torch_lcc.wire.keys import Identity
 
 LOCAL_DOMAIN = "local"
 # The owner may load data for a long time before it opens its cluster.

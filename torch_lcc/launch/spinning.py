@@ -12,8 +12,7 @@ import threading
 
 import torch
 
-from torch_lcc import clock
-from torch_lcc.launch import machine
+from torch_lcc import clock, machine
 from torch_lcc.torch_internals import start_openmp_team
 
 LINGER_SECONDS = 0.2

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Shape
 from torch_lcc.program.grains import Grains, grains_of
 from torch_lcc.program.graph import Node
 from torch_lcc.program.scales import Scope, Term

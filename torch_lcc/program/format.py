@@ -13,15 +13,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from torch_lcc.field.tensor import MAX_BITS, broadcast
-from torch_lcc.field.window import positions
-
-Shape = tuple[int, ...]
+from torch_lcc.field.tensor import MAX_AXES, MAX_BITS, MAX_ENTRIES, Shape, broadcast, positions
 
 MAX_PROGRAM_BYTES = 1 << 25
 MAX_VALUES = 100_000
-MAX_AXES = 16
-MAX_ENTRIES = 1 << 34
 
 
 class Op(NamedTuple):
@@ -83,10 +78,6 @@ def integers(items: object) -> tuple[int, ...]:
     if not isinstance(items, list) or not all(type(item) is int for item in items):
         raise ValueError("expected a list of integers")
     return tuple(items)
-
-
-def squeezed(shape: Shape) -> list[int]:
-    return [size for size in shape if size != 1]
 
 
 def infer_shape(name: str, shapes: Sequence[Shape], attrs: tuple[int, ...]) -> Shape:

@@ -10,9 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
-from torch_lcc.field.tensor import FieldTensor
-from torch_lcc.field.window import Window, positions
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import FieldTensor, Shape, Window, positions
 from torch_lcc.program.value import Value
 
 X = TypeVar("X", Value, FieldTensor)

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from torch_lcc.field import quantize
-from torch_lcc.field.tensor import broadcast
-from torch_lcc.field.window import Window
-from torch_lcc.program.format import Shape, infer_shape
+from torch_lcc.field.tensor import Shape, Window, broadcast
+from torch_lcc.program.format import infer_shape
 from torch_lcc.program.scales import Scope, Term, Terms
 
 _CONSTANT_BITS = 24

@@ -7,11 +7,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from torch_lcc.study import document, parties
-from torch_lcc.study.agreement import Agreement
+from torch_lcc.files import create_party, read_agreement, read_public
+from torch_lcc.protocol import document
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.parties import Party
+from torch_lcc.protocol.text import check_name
 from torch_lcc.study.explanation import explain
-from torch_lcc.study.parties import Party
-from torch_lcc.study.text import check_name
 
 
 def register(add: Callable[..., argparse.ArgumentParser]) -> None:
@@ -45,12 +46,12 @@ def register(add: Callable[..., argparse.ArgumentParser]) -> None:
         dp.add_argument(f"--{name.replace('_', '-')}", type=kind, help=why)
 
     explaining = add("explain", help="say what an agreement means, and give its fingerprint")
-    explaining.set_defaults(run=lambda args: print(explain(document.read(args.file))))
+    explaining.set_defaults(run=lambda args: print(explain(read_agreement(args.file))))
     explaining.add_argument("file", type=Path)
 
 
 def _party(args: argparse.Namespace) -> None:
-    private, public = parties.create(args.name, args.folder)
+    private, public = create_party(args.name, args.folder)
     print(f"{private} stays on this machine. Send {public} to whoever assembles the agreement.")
 
 
@@ -58,8 +59,8 @@ def _agree(args: argparse.Namespace) -> None:
     dp = {name: value for name in document.DP_TERMS if (value := getattr(args, name)) is not None}
     agreement = Agreement(
         address=check_name(args.address, "--address", 300),
-        coordinator=parties.read_public(args.coordinator),
-        sites=tuple(map(parties.read_public, args.sites)),
+        coordinator=read_public(args.coordinator),
+        sites=tuple(map(read_public, args.sites)),
         workers=tuple(map(_worker, args.workers)),
         privacy=args.privacy,
         stragglers=args.stragglers,
@@ -80,5 +81,5 @@ def _worker(argument: str) -> Party:
     if not equals:
         raise ValueError(f"a worker must be given as FILE.pub=ORGANISATION, got {argument!r}")
     return replace(
-        parties.read_public(Path(path)), run_by=check_name(organisation, "an organisation's name")
+        read_public(Path(path)), run_by=check_name(organisation, "an organisation's name")
     )

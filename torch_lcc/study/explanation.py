@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterator
 
-from torch_lcc.study.agreement import Agreement
+from torch_lcc.protocol.agreement import Agreement
 from torch_lcc.study.kinds import KINDS, PRIVATE_KINDS
 
 

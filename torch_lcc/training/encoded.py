@@ -8,12 +8,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_lcc.cluster.report import StepReport
 from torch_lcc.cluster.session import Session
-from torch_lcc.field.tensor import Field, FieldTensor
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Field, FieldTensor, Shape
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.program.value import Value
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import rows
 from torch_lcc.training.freivalds import Secrets, Sketches
 from torch_lcc.training.rows import Embedding

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_lcc.cluster.cluster import Cluster, pool_of
-from torch_lcc.cluster.report import StepReport
+from torch_lcc.cluster.api import Cluster, pool_of
 from torch_lcc.coding.plan import Budget
 from torch_lcc.errors import UnsupportedError, check_count
 from torch_lcc.field import quantize
+from torch_lcc.rounds.monitor import Monitor
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.training.freivalds import Secrets
 from torch_lcc.training.marks import is_offloaded
 from torch_lcc.training.model import CodedModel
-from torch_lcc.training.monitor import Monitor
 from torch_lcc.training.options import Options
 from torch_lcc.training.planning import ModelPlan
 

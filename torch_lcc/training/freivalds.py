@@ -14,10 +14,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
-from torch_lcc.cluster.quorum import Check
 from torch_lcc.field import masks
 from torch_lcc.field.tensor import Field, FieldTensor
 from torch_lcc.program.products import Product
+from torch_lcc.rounds.quorum import Check
 
 VECTORS = 4
 

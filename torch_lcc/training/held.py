@@ -9,8 +9,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_lcc.cluster.operands import EncodedOperand
-from torch_lcc.cluster.report import StepReport
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Shape
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.torch_internals import change_count
 from torch_lcc.training.encoded import EncodedRows
 from torch_lcc.training.scales import Balanced

@@ -10,11 +10,12 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
+from torch_lcc import machine
 from torch_lcc.cluster.pool import WorkerPool
-from torch_lcc.cluster.report import StepReport, timing
 from torch_lcc.coding.plan import Budget
 from torch_lcc.errors import UnsupportedError, check_count
-from torch_lcc.launch import machine
+from torch_lcc.rounds.monitor import Monitor
+from torch_lcc.rounds.report import StepReport, timing
 from torch_lcc.torch_internals import eagerly, in_backward_pass, in_functorch, pytree
 from torch_lcc.training.batches import (
     Batch,
@@ -31,7 +32,6 @@ from torch_lcc.training.layered.keeping import Keeper
 from torch_lcc.training.layered.mode import Layered
 from torch_lcc.training.layered.rollback import Watch
 from torch_lcc.training.layered.step import Step
-from torch_lcc.training.monitor import Monitor
 from torch_lcc.training.one_round.mode import OneRound, SupervisedBatch
 from torch_lcc.training.options import Options
 from torch_lcc.training.planning import ModelPlan, Sessions

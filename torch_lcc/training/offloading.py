@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-from torch_lcc.cluster.cluster import Cluster
+from torch_lcc.cluster.api import Cluster
 from torch_lcc.field import quantize
 from torch_lcc.training import marks
 from torch_lcc.training.faces import ModelFace, coded_model

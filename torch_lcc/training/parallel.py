@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset, IterableDataset
 from tqdm.auto import tqdm
 
-from torch_lcc.cluster.cluster import Cluster
+from torch_lcc.cluster.api import Cluster
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field import quantize
 from torch_lcc.training.batches import Batch, Batches, is_table

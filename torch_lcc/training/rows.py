@@ -12,8 +12,7 @@ from torch import Tensor
 
 from torch_lcc.cluster.session import Session
 from torch_lcc.field import quantize
-from torch_lcc.field.tensor import FieldTensor
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import FieldTensor, Shape
 
 # A larger tensor is converted and scanned this many entries at a time.
 _SCAN_ENTRIES = 1 << 21

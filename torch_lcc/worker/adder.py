@@ -15,13 +15,11 @@ from torch import Tensor
 from torch_lcc.coding.lagrange import well_formed
 from torch_lcc.field import masks
 from torch_lcc.field.tensor import FieldTensor
-from torch_lcc.study import sealing
-from torch_lcc.study.membership import Membership
-from torch_lcc.study.request import MAX_REQUEST_BYTES, SumRequest
-from torch_lcc.wire import frames
-from torch_lcc.wire.frames import Header, Kind
-from torch_lcc.worker import faults
-from torch_lcc.worker.misbehaviour import Misbehaviour
+from torch_lcc.net.certificates import context_in_study
+from torch_lcc.protocol import frames, sealing
+from torch_lcc.protocol.frames import Header, Kind
+from torch_lcc.protocol.membership import Membership
+from torch_lcc.protocol.request import MAX_REQUEST_BYTES, SumRequest
 from torch_lcc.worker.responder import JobState, Responder, Task
 
 
@@ -31,7 +29,7 @@ class Adder(Responder):
     def __init__(
         self, sock: socket.socket, member: Membership, job: JobState | None = None
     ) -> None:
-        super().__init__(sock, member.context(), job or JobState())
+        super().__init__(sock, context_in_study(member), job or JobState())
         self._member, self._key = member, sealing.LinkKey(member)
 
     def _hello(self) -> dict[str, object]:
@@ -41,10 +39,6 @@ class Adder(Responder):
     def _configure(self, settings: dict[str, Any]) -> None:
         if refusal := self._member.disagreement(settings.get("agreement")):
             self._leave(refusal)
-        if self._member.rehearsal and settings["ticket"] != self._job.ticket:
-            self._job.misbehaviour = Misbehaviour(
-                faults.rebuild(settings["faults"]), self._member.rank
-            )
         self._job.ticket = str(settings["ticket"])
 
     def _receive(self, header: Header, meta: dict[str, Any], payload: Tensor | None) -> None:

@@ -8,17 +8,18 @@ import os
 from collections.abc import Sequence
 
 from torch_lcc.errors import ClusterError, LCCError
-from torch_lcc.launch.machine import cores
+from torch_lcc.files import load_membership
+from torch_lcc.launch import keys
 from torch_lcc.launch.rendezvous import Launch
-from torch_lcc.study.membership import Membership
-from torch_lcc.wire import keys
-from torch_lcc.wire.addresses import parse_address
+from torch_lcc.machine import cores
+from torch_lcc.protocol.text import parse_address
 from torch_lcc.worker import ranks
-from torch_lcc.worker.dialer import Assignment
-from torch_lcc.worker.supervisor import supervise
+from torch_lcc.worker.process import Assignment
+from torch_lcc.worker.spawner import supervise
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, and return its exit status."""
     parser = argparse.ArgumentParser(
         prog="python -m torch_lcc.worker",
         description="Serve as a worker: under torchrun, by dialling the owner with --owner, or in "
@@ -71,7 +72,7 @@ def _in_federation(args: argparse.Namespace) -> Assignment:
         raise ValueError(
             "--agreement needs --keys, this worker's own key file, and takes no --transport"
         )
-    member = Membership.load(args.agreement, args.keys, "worker")
+    member = load_membership(args.agreement, args.keys, "worker")
     address = args.owner or member.agreement.address
     wait = math.inf if args.wait is None else args.wait
     parse_address(address)

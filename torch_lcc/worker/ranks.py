@@ -7,11 +7,12 @@ import time
 from collections.abc import Collection
 from typing import NoReturn
 
-from torch_lcc.launch.machine import cores
+from torch_lcc.launch.keys import Identity
 from torch_lcc.launch.rendezvous import Launch, lent_identity
-from torch_lcc.wire.keys import Identity
+from torch_lcc.machine import cores
+from torch_lcc.net.dialer import NO_OWNER
 from torch_lcc.worker import spawner
-from torch_lcc.worker.dialer import NO_OWNER, Assignment
+from torch_lcc.worker.process import Assignment
 
 # The owner listens before it announces itself, so this covers only a link that drops meanwhile.
 _WAIT = 10

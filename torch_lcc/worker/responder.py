@@ -1,38 +1,57 @@
-"""What every worker does with requests: keep the newest, compute, and act out injected faults."""
+"""What every worker does with requests: keep the newest, compute and reply."""
 
 from __future__ import annotations
 
-import os
-import signal
 import socket
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torch_lcc import clock
+from torch_lcc import machine
 from torch_lcc.field.tensor import Field, FieldTensor
-from torch_lcc.launch import machine
-from torch_lcc.wire import frames, tls
-from torch_lcc.wire.frames import Header, Kind
-from torch_lcc.wire.request import Question
-from torch_lcc.worker import faults
-from torch_lcc.worker.endpoint import Endpoint, unless_out_of_memory
-from torch_lcc.worker.misbehaviour import Misbehaviour
+from torch_lcc.machine import unless_out_of_memory
+from torch_lcc.net import tls
+from torch_lcc.net.dialer import Endpoint
+from torch_lcc.net.link import Question
+from torch_lcc.net.stream import Stream
+from torch_lcc.protocol import frames
+from torch_lcc.protocol.frames import Header, Kind
 from torch_lcc.worker.shares import Shares
 
 _MAX_PENDING = 64
+Frame = list[memoryview]
+
+
+class Conduct:
+    """How a worker answers: at once, and truly. A subclass acts out injected faults."""
+
+    def reply(self, task: Task, result: Callable[[], FieldTensor], stream: Stream) -> Frame:
+        """The frame that answers a task. Raises what computing its `result` raises."""
+        return frames.frame(Kind.RESULT, b"", [result().residues], task.sequence)
+
+    def delay(self, read_for: Callable[[float], None]) -> None:
+        """Called before replies leave. `read_for` takes in requests for up to so many seconds."""
+
+
+def conduct_for(faults: Sequence[Any], rank: int) -> Conduct:
+    """For faults as `faults.describe` gives them. Without any, the simulation is never loaded."""
+    if not faults:
+        return Conduct()
+    from torch_lcc.simulation.misbehaviour import Misbehaviour
+
+    return Misbehaviour(faults, rank)
 
 
 @dataclass
 class JobState:
-    """What outlasts a link. It is good only for the opening of the cluster that issued `ticket`."""
+    """What a worker keeps across links, for the opening of the cluster that issued `ticket`."""
 
     ticket: str | None = None
     shares: Shares = field(default_factory=Shares)
-    misbehaviour: Misbehaviour = field(default_factory=lambda: Misbehaviour([], 0))
+    conduct: Conduct = field(default_factory=Conduct)
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
 
     def forget(self) -> None:
@@ -53,14 +72,24 @@ class Computation(Question, Protocol):
 
 
 class Task(NamedTuple):
-    """`compute` gives the reply. If the request cannot run, it is the frame that says so."""
+    """A request that waits for its answer.
+
+    `compute` gives the reply. If the request cannot run, it is the frame that says so.
+    """
 
     sequence: int
     request: Computation
-    compute: Callable[[], FieldTensor] | list[memoryview]
+    compute: Callable[[], FieldTensor] | Frame
+
+    def blank(self) -> FieldTensor:
+        """Room for the reply, with any contents."""
+        room, field = frames.allocate(self.request.reply_bytes), self.request.field
+        return FieldTensor(field, room.view(len(field.primes), len(room) // len(field.primes)))
 
 
 class Responder(Endpoint):
+    """A worker's end of a connection, which queues tasks and answers them."""
+
     def __init__(self, sock: socket.socket, context: tls.Context, job: JobState) -> None:
         super().__init__(sock, context)
         self._job = job
@@ -99,41 +128,20 @@ class Responder(Endpoint):
         tasks = list(self._pending)
         self._pending.clear()
         buffers = [buffer for task in tasks for buffer in self._answer(task)]
-        self._dawdle()
+        self._delay()
         self._stream.write(buffers)
 
-    def _dawdle(self) -> None:
-        """A slow worker goes on reading, so that it drops the requests that it has missed."""
-        if slow := self._job.misbehaviour.due(faults.Slow):
-            deadline = clock.now() + slow.seconds
-            while (left := deadline - clock.now()) > 0:
-                self._exchange(left)
+    def _delay(self) -> None:
+        self._job.conduct.delay(self._exchange)
 
-    def _answer(self, task: Task) -> list[memoryview]:
-        sequence, request, compute = task
-        if isinstance(compute, list):
-            return compute
-        lie = self._job.misbehaviour.due(faults.Lie) if request.reply_bytes else None
+    def _answer(self, task: Task) -> Frame:
+        if isinstance(task.compute, list):
+            return task.compute
+        result = task.compute if task.request.reply_bytes else task.blank
         try:
-            if not request.reply_bytes or (lie and lie.mode == "collude"):
-                blank = frames.allocate(request.reply_bytes)
-                primes = len(request.field.primes)
-                result = FieldTensor(request.field, blank.view(primes, len(blank) // primes))
-            else:
-                result = compute()
+            return self._job.conduct.reply(task, result, self._stream)
         except (RuntimeError, MemoryError, ValueError) as error:
-            return frames.note(Kind.FAILED, sequence, reason=_reason(error))
-        if lie:
-            result = self._job.misbehaviour.distort(lie, result)
-        if request.reply_bytes and (garble := self._job.misbehaviour.due(faults.Garble)):
-            return self._job.misbehaviour.garble(garble, result, sequence)
-        buffers = frames.frame(Kind.RESULT, b"", [result.residues], sequence)
-        if (crash := self._job.misbehaviour.due(faults.Crash)) and request.step > crash.after:
-            if crash.mid_message:
-                self._stream.write([*buffers[:-1], buffers[-1][: len(buffers[-1]) // 2]])
-                self._stream.flush()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return buffers
+            return frames.note(Kind.FAILED, task.sequence, reason=_reason(error))
 
 
 def _reason(error: Exception) -> str:

@@ -5,26 +5,28 @@ from __future__ import annotations
 import socket
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torch_lcc import machine
 from torch_lcc.errors import UnsupportedError
-from torch_lcc.field.tensor import FieldTensor, pack
-from torch_lcc.launch import machine
+from torch_lcc.field import native
+from torch_lcc.field.tensor import Field, FieldTensor, pack
+from torch_lcc.launch.keys import Identity
+from torch_lcc.machine import unless_out_of_memory
 from torch_lcc.program import format, interpreter
-from torch_lcc.wire import frames
-from torch_lcc.wire.frames import Header, Kind
-from torch_lcc.wire.keys import Identity
-from torch_lcc.wire.request import Request, unpack
-from torch_lcc.worker import device, faults
-from torch_lcc.worker.endpoint import unless_out_of_memory
-from torch_lcc.worker.misbehaviour import Misbehaviour
-from torch_lcc.worker.responder import JobState, Responder, Task
+from torch_lcc.protocol import frames
+from torch_lcc.protocol.frames import Header, Kind
+from torch_lcc.protocol.programs import Request, unpack
+from torch_lcc.worker.responder import JobState, Responder, Task, conduct_for
 
 # So many names fit a note.
 _MAX_NAMED = 100
 
 
 class Server(Responder):
+    """The worker of a `Cluster`, on one connection."""
+
     def __init__(
         self, sock: socket.socket, identity: Identity, local_rank: int, job: JobState | None = None
     ) -> None:
@@ -41,10 +43,10 @@ class Server(Responder):
         else:
             job.forget()
             try:
-                job.device = device.choose(settings["device"], self._local_rank)
+                job.device = choose_device(settings["device"], self._local_rank)
             except UnsupportedError as obstacle:
                 self._leave(str(obstacle))
-            job.misbehaviour = Misbehaviour(faults.rebuild(settings["faults"]), self._rank)
+            job.conduct = conduct_for(settings["faults"], self._rank)
             job.ticket = str(settings["ticket"])
 
     def _receive(self, header: Header, meta: dict[str, Any], payload: Tensor | None) -> None:
@@ -87,3 +89,32 @@ class Server(Responder):
             return pack(interpreter.run(request.program, ordered)).to("cpu")
 
         return Task(header.sequence, request, compute)
+
+
+OLDEST_GPU = "compute capability 7.5 (Turing)"
+
+
+def choose_device(kind: str, local_rank: int) -> torch.device:
+    """The device to compute on. Raises `UnsupportedError` with the reason if that fails."""
+    if kind != "cuda":
+        return torch.device("cpu")
+    if obstacle := native.cuda_obstacle():
+        raise UnsupportedError(obstacle)
+    device = torch.device("cuda", local_rank % torch.cuda.device_count())
+    try:
+        torch.cuda.set_device(device)
+        _try_kernel(device)
+    except RuntimeError as error:
+        reason = str(error).partition("\n")[0][:150]
+        raise UnsupportedError(
+            f"a trial kernel failed on {device}: {reason}. It needs a GPU of {OLDEST_GPU} or "
+            "newer, and a driver for the CUDA release that built torch_lcc"
+        ) from error
+    return device
+
+
+def _try_kernel(device: torch.device) -> None:
+    """A GPU that is too old, or its driver, shows only when a kernel is launched."""
+    x = Field(20).from_int([[1, 2], [3, 4]]).to(device)
+    if (x @ x).to("cpu").to_int().tolist() != [[7, 10], [15, 22]]:
+        raise RuntimeError("it gave a wrong product")

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torch_lcc import machine
 from torch_lcc.field import native
-from torch_lcc.field.tensor import FieldTensor
-from torch_lcc.launch import machine
+from torch_lcc.field.tensor import FieldTensor, Shape, field_of
 from torch_lcc.program import format
-from torch_lcc.wire.request import field_of, unpack
+from torch_lcc.protocol.programs import unpack
 
 # Left free, so that a full worker can still talk and compute: in memory, and in address space.
 _RESERVE_BYTES, _RESERVE_ADDRESSES = 64 << 20, 16 << 20
@@ -38,7 +38,7 @@ class _Whole:
 
 
 class Shares:
-    """By name. A piece has a name too, under which repair can ask for it alone."""
+    """A worker's stored shares by name. A piece has a name too, so that repair can ask for it."""
 
     def __init__(self) -> None:
         self._held: dict[int, FieldTensor] = {}
@@ -111,5 +111,5 @@ class Shares:
         return FieldTensor(piece.field, view.copy_(piece.flat))
 
 
-def _shape(sizes: object) -> format.Shape:
+def _shape(sizes: object) -> Shape:
     return format.Program((format.integers(sizes),), (), ()).shapes[0]

@@ -6,20 +6,28 @@ nor the user's script. It kills them when its parent closes its input or dies.
 
 from __future__ import annotations
 
+import contextlib
 import gc
 import os
 import signal
+import sys
+import time
 import traceback
 from collections.abc import Collection
 from dataclasses import asdict
 
+from torch_lcc import clock, machine
 from torch_lcc.launch.helper import HelperProcess, requests, respond
-from torch_lcc.study.membership import Membership
-from torch_lcc.wire.keys import Identity
-from torch_lcc.worker.dialer import Assignment, work
+from torch_lcc.launch.keys import Identity
+from torch_lcc.net.dialer import to_terminal
+from torch_lcc.protocol.membership import Membership
+from torch_lcc.worker import spawner
+from torch_lcc.worker.process import Assignment, work
 
 
 class Spawner(HelperProcess):
+    """A helper process that starts and ends workers for this one."""
+
     def __init__(self) -> None:
         super().__init__(__name__)
 
@@ -53,6 +61,7 @@ def fork(assignment: Assignment) -> int:
 
 
 def main() -> None:
+    """What the helper process runs."""
     gc.freeze()  # The collector would otherwise copy every page of torch into each child.
     children: dict[int, int] = {}
     statuses: dict[int, int] = {}
@@ -80,3 +89,48 @@ def _kill(children: Collection[int]) -> None:
         os.kill(pid, signal.SIGKILL)
     for pid in children:
         os.waitpid(pid, 0)
+
+
+# How long workers get to tell the owner that they are ending, so that it does not wait for them.
+_FAREWELL_SECONDS = 2
+
+
+def supervise(assignments: list[Assignment], restarts: int) -> set[int]:
+    """Run workers as children, and restart killed ones. Returns their exit statuses."""
+    running = {spawner.fork(assignment): (assignment, restarts) for assignment in assignments}
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    statuses = set()
+    try:
+        while running:
+            pid, status = os.wait()
+            if pid not in running:  # As the first process of a container, it inherits orphans.
+                continue
+            assignment, left = running.pop(pid)
+            killed = os.WIFSIGNALED(status) or os.WEXITSTATUS(status) > 128
+            if killed:
+                number = os.WTERMSIG(status) or os.WEXITSTATUS(status) - 128
+                again = ", and starts again" * (left > 0)
+                to_terminal(f"{assignment.identity.title} was ended by signal {number}{again}")
+            if killed and left > 0:
+                running[spawner.fork(assignment)] = (assignment, left - 1)
+            else:
+                statuses.add(os.waitstatus_to_exitcode(status))
+    except KeyboardInterrupt:
+        statuses.add(128 + signal.SIGINT)
+    finally:
+        _stop(running)
+    return statuses
+
+
+def _stop(children: Collection[int]) -> None:
+    _signal(children, signal.SIGTERM)
+    deadline = clock.now() + _FAREWELL_SECONDS
+    while any(map(machine.alive, children)) and clock.now() < deadline:
+        time.sleep(0.02)
+    _signal(children, signal.SIGKILL)
+
+
+def _signal(children: Collection[int], number: int) -> None:
+    for pid in children:
+        with contextlib.suppress(ProcessLookupError):  # The stop may come just as one is reaped.
+            os.kill(pid, number)

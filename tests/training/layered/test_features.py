@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint, checkpoint_sequential
 
 import torch_lcc as lcc
 from tests.helpers import error, gradient_error, same_weights, share, twin, wait_until
-from torch_lcc.cluster.cluster import pool_of
+from torch_lcc.cluster.api import pool_of
 from torch_lcc.cluster.session import Session
 from torch_lcc.torch_internals import function_modes
 

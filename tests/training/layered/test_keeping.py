@@ -10,12 +10,12 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import capped, error, wait_until
-from torch_lcc.cluster import caches
-from torch_lcc.cluster.caches import Caches
-from torch_lcc.cluster.cluster import pool_of
-from torch_lcc.cluster.roster import Status
+from torch_lcc.cluster import pool
+from torch_lcc.cluster.api import pool_of
+from torch_lcc.cluster.pool import Caches
 from torch_lcc.cluster.uploads import Uploader
 from torch_lcc.errors import WorkerMemoryError
+from torch_lcc.net.roster import Status
 
 WIDTH = 300
 
@@ -108,7 +108,7 @@ def test_lost_shares_are_repaired_or_sent_again():
         assert [call(model, x), call(model, x)] == [True, False]
 
 
-@pytest.mark.parametrize("failing", ["cluster.uploads.await_receipts", "cluster.round.Round.run"])
+@pytest.mark.parametrize("failing", ["cluster.uploads.await_receipts", "rounds.round.Round.run"])
 def test_kept_weights_give_way_when_workers_lack_memory(small, monkeypatch, failing):
     earlier, model, x = frozen(small), frozen(small), torch.randn(2, WIDTH)
     monkeypatch.setattr(pool_of(small), "caches", Caches())
@@ -121,7 +121,7 @@ def test_kept_weights_give_way_when_workers_lack_memory(small, monkeypatch, fail
     with monkeypatch.context() as patch:
         patch.setattr(f"torch_lcc.{failing}", once)
         assert [call(own, x) for own in (model, model, earlier)] == [True] * 3
-    monkeypatch.setattr(caches, "_PAUSE_SECONDS", -1)
+    monkeypatch.setattr(pool, "_PAUSE_SECONDS", -1)
     assert [call(model, x), call(model, x)] == [True, False]
 
 

@@ -12,7 +12,7 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import FAULTY_BUDGET, error, share, wait_until
-from torch_lcc.cluster.cluster import pool_of
+from torch_lcc.cluster.api import pool_of
 from torch_lcc.cluster.session import Session
 
 

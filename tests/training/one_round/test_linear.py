@@ -14,7 +14,7 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import FAULTY_BUDGET, error, gradient_error, same_weights, share, twin
-from torch_lcc.cluster.cluster import pool_of
+from torch_lcc.cluster.api import pool_of
 
 MSE, BCE, CE = nn.MSELoss, nn.BCEWithLogitsLoss, nn.CrossEntropyLoss
 

@@ -8,17 +8,17 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_lcc import clock
-from torch_lcc.cluster.hub import Hub
-from torch_lcc.cluster.mailbox import Mailbox
-from torch_lcc.cluster.quorum import Quorum
-from torch_lcc.cluster.report import StepReport, timing
-from torch_lcc.cluster.round import Round
 from torch_lcc.coding.lagrange import Lagrange
 from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import DecodeError, LCCError, OwnerMemoryError
 from torch_lcc.federation.coordinator.attendance import Deadline
 from torch_lcc.field.tensor import FieldTensor, concatenate
-from torch_lcc.study.request import SumRequest
+from torch_lcc.net.hub import Hub
+from torch_lcc.net.link import Mailbox
+from torch_lcc.protocol.request import SumRequest
+from torch_lcc.rounds.quorum import Quorum
+from torch_lcc.rounds.report import StepReport, timing
+from torch_lcc.rounds.round import Round
 
 # A round that is stuck gives way after this long, if workers have come with new keys.
 _STUCK_SECONDS = 1

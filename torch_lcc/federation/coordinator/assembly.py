@@ -8,14 +8,14 @@ import socket
 from collections.abc import Callable
 
 from torch_lcc import clock
-from torch_lcc.cluster.roster import Roster, Status, log
 from torch_lcc.errors import ClusterError, SiteError
 from torch_lcc.federation.coordinator import fit
 from torch_lcc.federation.coordinator.attendance import Attendance, Deadline
-from torch_lcc.launch import forks
-from torch_lcc.study.agreement import Agreement
+from torch_lcc.net import addresses, forks
+from torch_lcc.net.roster import Roster, Status, log
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.text import parse_address
 from torch_lcc.study.kinds import LOSS
-from torch_lcc.wire import addresses
 
 # Once the study could go on, the other parties get this long.
 _GRACE_SECONDS = 10
@@ -24,7 +24,7 @@ _NOTICE_SECONDS = 5
 
 def listen(address: str, own: bool) -> socket.socket:
     """Unless it must be this machine's `own`, an address may be a NAT's and give only the port."""
-    host, port = addresses.parse_address(address)
+    host, port = parse_address(address)
     try:
         try:
             return forks.withhold(addresses.listen((host, port)))

@@ -8,10 +8,10 @@ from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from torch_lcc import clock
-from torch_lcc.cluster.hub import Hub
 from torch_lcc.errors import BudgetError, ClusterError, SiteError
 from torch_lcc.federation.coordinator.seats import Seat
-from torch_lcc.study.agreement import Agreement
+from torch_lcc.net.hub import Hub
+from torch_lcc.protocol.agreement import Agreement
 
 _TICK = 0.02
 # A site that a step could do without is slow once it takes this long, and this many times as long

@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from torch_lcc.cluster.roster import log
 from torch_lcc.federation.accounting import Accountant
 from torch_lcc.federation.coordinator.seats import Seat
 from torch_lcc.federation.ledger import FileLedger, Ledger
-from torch_lcc.study.agreement import Agreement
+from torch_lcc.net.roster import log
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.rounds.monitor import Monitor
 from torch_lcc.study.kinds import LOSS
-from torch_lcc.training.monitor import Monitor
 
 # One ε takes Opacus up to a second, so the next is logged when the count has grown this much.
 _GROWTH = 1.1

@@ -16,10 +16,10 @@ from torch_lcc.federation.offers import Offer, name_of
 from torch_lcc.field import quantize
 from torch_lcc.field.tensor import FieldTensor, split
 from torch_lcc.program.function import to_real
-from torch_lcc.study.agreement import Agreement
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.text import quote
 from torch_lcc.study.kinds import EVALUATE
 from torch_lcc.torch_internals import pytree
-from torch_lcc.wire.frames import quote
 
 _MOST_CANDIDATES = 64
 

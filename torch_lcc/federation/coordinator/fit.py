@@ -11,8 +11,8 @@ from torch_lcc.errors import SiteError
 from torch_lcc.federation.architecture import Architecture
 from torch_lcc.federation.coordinator.seats import Seat
 from torch_lcc.federation.profile import MAX_COLUMNS, Outputs, Profile
-from torch_lcc.program.format import Shape
-from torch_lcc.wire.frames import quote
+from torch_lcc.field.tensor import Shape
+from torch_lcc.protocol.text import quote
 
 T = TypeVar("T", bound=Hashable)
 OPT_IN = ". Under differential privacy a site releases only what its outside_budget names."

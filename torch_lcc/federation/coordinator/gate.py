@@ -8,22 +8,22 @@ from dataclasses import dataclass
 
 from torch_lcc.federation.asks import NONCE_BYTES
 from torch_lcc.federation.profile import MAX_PROFILE_BYTES
-from torch_lcc.study import sealing
-from torch_lcc.study.membership import Membership
-from torch_lcc.wire import tls
-from torch_lcc.wire.frames import quote
+from torch_lcc.net import tls
+from torch_lcc.net.certificates import context_in_study, rank_in_study
+from torch_lcc.protocol import sealing
+from torch_lcc.protocol.membership import Membership
+from torch_lcc.protocol.text import quote
 
 
 @dataclass(frozen=True)
 class StudyGate:
     member: Membership
-    faults: Mapping[int, object]
 
     def context(self) -> tls.Context:
-        return self.member.context()
+        return context_in_study(self.member)
 
     def rank_of(self, certificate: bytes) -> int:
-        return self.member.rank_of(certificate)
+        return rank_in_study(self.member.agreement, certificate)
 
     def refusal(self, rank: int, hello: Mapping[str, object]) -> str | None:
         agreement = self.member.agreement
@@ -47,8 +47,7 @@ class StudyGate:
         return None
 
     def welcome(self, rank: int, first: bool) -> dict[str, object]:
-        faults = self.faults.get(rank, []) if first else []
-        return {"agreement": self.member.agreement.fingerprint, "faults": faults}
+        return {"agreement": self.member.agreement.fingerprint}
 
     def passable(self) -> bool:
         return True

@@ -11,9 +11,8 @@ from torch import Tensor, nn
 from torch_lcc.federation.coordinator.summing import Total
 from torch_lcc.federation.layout import ABSENT, ZERO
 from torch_lcc.federation.profile import CLIP_UNITS
-from torch_lcc.study.differential import DifferentialPrivacy
-from torch_lcc.training.autograd import Decoded
-from torch_lcc.training.modules import dtype_of
+from torch_lcc.modules import Decoded, dtype_of
+from torch_lcc.protocol.agreement import DifferentialPrivacy
 
 # The loss, and its gradients by the parameters' names.
 Step = tuple[Tensor, dict[str, Tensor]]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_lcc.federation.profile import MOMENT_POINT
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Shape
 
 
 @dataclass(frozen=True)

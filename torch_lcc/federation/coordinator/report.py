@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from torch_lcc.cluster.report import StepReport
+from torch_lcc.rounds.report import StepReport
 
 
 @dataclass

@@ -12,15 +12,15 @@ from queue import SimpleQueue
 from torch import Tensor
 
 from torch_lcc import clock
-from torch_lcc.cluster.hub import Hub
-from torch_lcc.cluster.link import Link
-from torch_lcc.cluster.mailbox import Event, Mailbox, Outcome
-from torch_lcc.cluster.roster import Status, log
 from torch_lcc.errors import OwnerMemoryError
 from torch_lcc.federation.asks import NONCE_BYTES
 from torch_lcc.federation.profile import Profile
-from torch_lcc.wire import frames
-from torch_lcc.wire.frames import Kind
+from torch_lcc.net.hub import Hub
+from torch_lcc.net.link import Event, Link, Mailbox, Outcome
+from torch_lcc.net.roster import Status, log
+from torch_lcc.protocol import frames
+from torch_lcc.protocol.frames import Kind
+from torch_lcc.protocol.text import quote
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,7 @@ class Seat:
         try:
             self.profile = Profile.decode(bytes(frames.view_of(event.payload)))
         except ValueError as error:
-            self.refusal = f"sent a profile that cannot be read: {frames.quote(error)}"
+            self.refusal = f"sent a profile that cannot be read: {quote(error)}"
             return
         self.held, said = self.profile.held, self.profile.spent
         if said + self._forgotten < self.answered:

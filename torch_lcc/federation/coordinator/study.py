@@ -8,17 +8,14 @@ import socket
 import threading
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_lcc.cluster.hub import Hub
-from torch_lcc.cluster.opening import close_from_anywhere
-from torch_lcc.cluster.report import timing
-from torch_lcc.cluster.roster import Roster
+from torch_lcc import machine
 from torch_lcc.errors import ClusterError, RangeError, UnsupportedError
 from torch_lcc.federation import accounting
 from torch_lcc.federation.asks import Subject
@@ -42,11 +39,13 @@ from torch_lcc.federation.profile import (
     private_segments,
     sum_segments,
 )
-from torch_lcc.launch import machine
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Shape
+from torch_lcc.net.hub import Hub, close_from_anywhere
+from torch_lcc.net.roster import Roster
+from torch_lcc.protocol.membership import Membership
+from torch_lcc.rounds.monitor import Monitor
+from torch_lcc.rounds.report import timing
 from torch_lcc.study.kinds import LOSS, MOMENTS, SUM
-from torch_lcc.study.membership import Membership
-from torch_lcc.training.monitor import Monitor
 
 
 class Study:
@@ -58,7 +57,6 @@ class Study:
         listener: socket.socket,
         timeout: float,
         monitor: Monitor | None,
-        faults: Mapping[int, object],
         ledger: Path | None = None,
     ) -> None:
         machine.keep_freed()
@@ -70,7 +68,7 @@ class Study:
         names = [site.name for site in agreement.sites]
         roster = Roster(len(agreement.workers), None, agreement.address, sites=names)
         self.stack = contextlib.ExitStack()
-        self.hub = Hub(listener, StudyGate(member, faults), roster)
+        self.hub = Hub(listener, StudyGate(member), roster)
         self.stack.callback(self.hub.close, farewell=False)
         self._finalizer = weakref.finalize(self, close_from_anywhere, self.stack, self._pid)
         self._attendance = Attendance(self.hub, agreement)

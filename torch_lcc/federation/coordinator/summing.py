@@ -9,8 +9,6 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from torch_lcc.cluster.hub import Hub
-from torch_lcc.cluster.report import timing
 from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import ClusterError, NonFiniteError, RangeError, SiteError
 from torch_lcc.federation.architecture import joint_digest
@@ -24,9 +22,11 @@ from torch_lcc.federation.coordinator.snapshot import Snapshot
 from torch_lcc.federation.joint import Joint
 from torch_lcc.federation.layout import Layout, Segment
 from torch_lcc.field.tensor import FieldTensor
-from torch_lcc.study.agreement import Agreement
+from torch_lcc.net.hub import Hub
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.request import SumRequest
+from torch_lcc.rounds.report import timing
 from torch_lcc.study.kinds import EVALUATE, LOSS
-from torch_lcc.study.request import SumRequest
 
 # The gauges of one reading give scales that fit the next. More are needed only if sites change.
 _MOST_READINGS = 5

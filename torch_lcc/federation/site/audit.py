@@ -8,7 +8,7 @@ import os
 from datetime import datetime, timezone
 from pathlib import Path
 
-from torch_lcc.study.membership import Membership
+from torch_lcc.protocol.membership import Membership
 
 _FORMAT = {"format": "torch_lcc audit", "version": 1}
 _START = json.dumps(_FORMAT).encode()[:-1] + b","

@@ -30,10 +30,10 @@ from torch_lcc.federation.site.model import Avoiding, as_asked, fresh
 from torch_lcc.federation.site.objective import EMBEDDINGS, Criterion, Loss, prepared
 from torch_lcc.federation.site.offering import Offering
 from torch_lcc.field import quantize
-from torch_lcc.program.format import Shape
-from torch_lcc.study.agreement import Agreement
+from torch_lcc.field.tensor import Shape
+from torch_lcc.modules import first_layer
+from torch_lcc.protocol.agreement import Agreement
 from torch_lcc.study.kinds import EVALUATE, LOSS, MOMENTS, SUM
-from torch_lcc.training.modules import first_layer
 
 Values = Sequence[Tensor | Array | None]
 _TRIAL_ROWS = 8

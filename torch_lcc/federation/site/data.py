@@ -20,11 +20,10 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default
 
 from torch_lcc.federation.site import cells
 from torch_lcc.field import quantize
-from torch_lcc.program.format import Shape
-from torch_lcc.study.agreement import Agreement
-from torch_lcc.study.text import normal
+from torch_lcc.field.tensor import Shape
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.text import normal, quote
 from torch_lcc.torch_internals import pytree
-from torch_lcc.wire.frames import quote
 
 Collate = Callable[[list[Any]], Any]
 _CHUNK_ROWS = 256

@@ -12,6 +12,7 @@ from typing import Any
 
 from torch import nn
 
+from torch_lcc import machine
 from torch_lcc.errors import SiteError
 from torch_lcc.federation.architecture import Architecture, tensors_of
 from torch_lcc.federation.ledger import FileLedger
@@ -22,10 +23,10 @@ from torch_lcc.federation.site.data import Collate, check_form
 from torch_lcc.federation.site.model import forget_seeds
 from torch_lcc.federation.site.objective import Criterion, Loss
 from torch_lcc.federation.site.offering import offering
-from torch_lcc.launch import machine
+from torch_lcc.files import load_membership
+from torch_lcc.net.dialer import to_terminal
+from torch_lcc.protocol.membership import Membership
 from torch_lcc.study.kinds import check_allow
-from torch_lcc.study.membership import Membership
-from torch_lcc.worker.dialer import to_terminal
 
 
 class Site:
@@ -153,7 +154,7 @@ class Site:
             audit: A file that gets a line of JSON before each answer leaves. A site that cannot
                 write it answers nothing.
         """
-        member = Membership.load(agreement, key, "site")
+        member = load_membership(agreement, key, "site")
         counted = None
         if member.agreement.dp or any(offering.limit for offering in self._resources.offerings):
             counted = _open_ledger(member, ledger or Path(key).with_suffix(".ledger"))

@@ -21,7 +21,7 @@ from torch_lcc.federation.site.offering import Offering
 from torch_lcc.field import bigints, masks
 from torch_lcc.field.tensor import Field, FieldTensor, pack
 from torch_lcc.program.fixed import FixedScope
-from torch_lcc.study.membership import Membership
+from torch_lcc.protocol.membership import Membership
 
 # So many of the noise's first bits are Gaussian. Its unit is a grain.
 _GAUSSIAN_BITS = 8

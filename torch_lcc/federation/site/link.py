@@ -14,12 +14,13 @@ from torch import Tensor
 from torch_lcc.federation.asks import MAX_ASK_BYTES, Ask
 from torch_lcc.federation.site.joining import Part
 from torch_lcc.federation.site.session import Accepted, SiteSession
+from torch_lcc.net.certificates import context_in_study
+from torch_lcc.net.dialer import Endpoint
+from torch_lcc.protocol import frames
+from torch_lcc.protocol.frames import Header, Kind
+from torch_lcc.protocol.membership import Membership
+from torch_lcc.protocol.text import listed, quote, typed
 from torch_lcc.study.kinds import LOSS, MOMENTS, SUM
-from torch_lcc.study.membership import Membership
-from torch_lcc.study.text import listed, typed
-from torch_lcc.wire import frames
-from torch_lcc.wire.frames import Header, Kind, quote
-from torch_lcc.worker.endpoint import Endpoint
 
 
 class SiteLink(Endpoint):
@@ -37,7 +38,7 @@ class SiteLink(Endpoint):
         session: SiteSession | str,
         say: Callable[[str], object],
     ) -> None:
-        super().__init__(sock, member.context())
+        super().__init__(sock, context_in_study(member))
         self._member, self._session, self._say = member, session, say
         self._profile = b"" if isinstance(session, str) else session.profile.encode()
         self._latest: tuple[Header, dict[str, Any], Tensor] | None = None

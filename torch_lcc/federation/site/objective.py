@@ -13,9 +13,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_lcc.federation.site.data import Unfit
-from torch_lcc.program.format import squeezed
+from torch_lcc.field.tensor import squeezed
+from torch_lcc.modules import dtype_of
 from torch_lcc.torch_internals import pytree
-from torch_lcc.training.modules import dtype_of
 
 Loss = Callable[[nn.Module, Any], tuple[Tensor, Any]]
 

@@ -20,7 +20,7 @@ from torch_lcc.federation.offers import MAX_OFFER_ENTRIES, Offer, name_of
 from torch_lcc.federation.site.data import Unfit, as_numbers
 from torch_lcc.field import quantize
 from torch_lcc.program.fixed import precision_of
-from torch_lcc.study.text import check_name, normal
+from torch_lcc.protocol.text import check_name, normal
 
 
 class Offering(NamedTuple):

@@ -27,10 +27,10 @@ from torch_lcc.federation.site.objective import Criterion, is_plain, prepared
 from torch_lcc.federation.site.ranges import InRange
 from torch_lcc.federation.site.state import ChangingState
 from torch_lcc.field import masks
-from torch_lcc.study.agreement import Agreement
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.text import quote
 from torch_lcc.study.kinds import LOSS
 from torch_lcc.torch_internals import flushing_denormals, forward_hooks
-from torch_lcc.wire.frames import quote
 
 # By how much, relative to the clip, rounding can let a row's norm exceed it.
 ROUNDING = 2.0**-20

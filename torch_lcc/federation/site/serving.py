@@ -14,8 +14,8 @@ from torch_lcc.federation.site.data import Unfit
 from torch_lcc.federation.site.link import SiteLink
 from torch_lcc.federation.site.private import PrivateContributor
 from torch_lcc.federation.site.session import SiteSession
-from torch_lcc.study.membership import Membership
-from torch_lcc.worker.dialer import Assignment, Dialer
+from torch_lcc.net.dialer import Destination, Dialer
+from torch_lcc.protocol.membership import Membership
 
 Terminal = Callable[[str], object]
 _REPORTING_SECONDS = 10
@@ -49,11 +49,9 @@ def serve(
         session, wait, stay = str(problem), min(wait, _REPORTING_SECONDS), False
         inform(f"{member.title} cannot take part, and tells the coordinator why: {session}")
     dialer = Dialer(
-        Assignment(member, member.agreement.address, "tls", 0, wait=wait, stay=stay),
+        Destination(member.title, "coordinator", member.agreement.address, wait, stay=stay),
+        lambda sock: SiteLink(sock, member, session, lambda line: inform(f"{member.title} {line}")),
         stopping,
-        lambda sock, _: SiteLink(
-            sock, member, session, lambda line: inform(f"{member.title} {line}")
-        ),
         (lambda _: None) if isinstance(session, str) else inform,
     )
     status = dialer.run()

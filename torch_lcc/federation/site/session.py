@@ -30,11 +30,11 @@ from torch_lcc.federation.site.contributor import Contributor, Tell
 from torch_lcc.federation.site.joining import Offerings, Part
 from torch_lcc.field import masks
 from torch_lcc.field.tensor import FieldTensor
-from torch_lcc.study import sealing
+from torch_lcc.protocol import frames, sealing
+from torch_lcc.protocol.membership import Membership
+from torch_lcc.protocol.request import SumRequest
+from torch_lcc.protocol.text import quote
 from torch_lcc.study.kinds import EVALUATE, LOSS, SUM
-from torch_lcc.study.membership import Membership
-from torch_lcc.study.request import SumRequest
-from torch_lcc.wire import frames
 
 
 class _Held(NamedTuple):
@@ -117,7 +117,7 @@ class SiteSession:
         """`payload` has the bytes of the tensors `sent`. Raises `ValueError` to refuse."""
         agreement, subject = self._agreement, ask.subject
         if subject.purpose not in self._profile.allow:
-            raise ValueError(f"this site does not allow {frames.quote(subject.purpose)} requests")
+            raise ValueError(f"this site does not allow {quote(subject.purpose)} requests")
         agreement.check_sites(subject.purpose, ask.sites)
         if dict(zip(ask.sites, ask.nonces, strict=True)).get(self._index) != self.nonce.hex():
             raise ValueError("it does not list this site with its current nonce")

@@ -7,10 +7,10 @@ import os
 from torch_lcc.coding.lagrange import Lagrange
 from torch_lcc.coding.plan import Plan
 from torch_lcc.field import masks
-from torch_lcc.field.seeds import SEED_BYTES
+from torch_lcc.field.masks import SEED_BYTES
 from torch_lcc.field.tensor import FieldTensor, concatenate
-from torch_lcc.study.request import SumRequest
-from torch_lcc.wire import frames
+from torch_lcc.protocol import frames
+from torch_lcc.protocol.request import SumRequest
 
 
 def shares(

@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from torch_lcc.federation.asks import Subject
 from torch_lcc.federation.site.model import fresh
 from torch_lcc.federation.site.objective import EMBEDDINGS
+from torch_lcc.protocol.text import quote
 from torch_lcc.torch_internals import change_count
-from torch_lcc.wire.frames import quote
 
 # Weights this much larger meet any limit that a forward pass puts on them.
 _ENLARGED = -1000

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Shape
 from torch_lcc.program.value import Value
 
 

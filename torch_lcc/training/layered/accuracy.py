@@ -17,8 +17,7 @@ from torch import Tensor
 
 from torch_lcc.field import scaling
 from torch_lcc.field.scaling import Array
-from torch_lcc.field.tensor import FieldTensor
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import FieldTensor, Shape
 from torch_lcc.program.products import Product
 from torch_lcc.training.layered.local import pooled
 from torch_lcc.training.layered.widths import Contraction

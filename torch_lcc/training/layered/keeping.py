@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lcc import machine
 from torch_lcc.cluster.operands import EncodedOperand
-from torch_lcc.cluster.report import StepReport
 from torch_lcc.cluster.session import Session
-from torch_lcc.launch import machine
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.training.scales import Balanced
 
 

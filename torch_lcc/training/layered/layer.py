@@ -15,11 +15,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_lcc.cluster.operands import EncodedOperand
-from torch_lcc.cluster.report import StepReport, timing
 from torch_lcc.cluster.session import Session
-from torch_lcc.field.tensor import Field, FieldTensor
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Field, FieldTensor, Shape
 from torch_lcc.program.products import Product
+from torch_lcc.rounds.report import StepReport, timing
 from torch_lcc.training import rows, scales
 from torch_lcc.training.encoded import EncodedRows
 from torch_lcc.training.freivalds import Sketches, combine_rows, equal

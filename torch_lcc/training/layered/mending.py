@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_lcc.cluster.report import StepReport
 from torch_lcc.field import losses, quantize
 from torch_lcc.program.products import Product
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.torch_internals import change_count
 from torch_lcc.training.layered.accuracy import Restored
 from torch_lcc.training.layered.local import Local

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lcc.cluster.report import StepReport
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.torch_internals import NO_TORCH_FUNCTION, pytree, tensor_without_storage
 from torch_lcc.training.held import HeldBatch, LayerInputs
 

@@ -8,18 +8,18 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from torch_lcc.cluster.report import StepReport
 from torch_lcc.cluster.session import Session
 from torch_lcc.cluster.uploads import released_on_error
 from torch_lcc.field import losses
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Shape
+from torch_lcc.modules import first_layer
 from torch_lcc.program.products import Dense
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import scales
 from torch_lcc.training.encoded import EncodedRows, ExactRows
 from torch_lcc.training.freivalds import Sketches
 from torch_lcc.training.held import HeldBatch, LayerInputs
 from torch_lcc.training.layered import widths
-from torch_lcc.training.modules import first_layer
 from torch_lcc.training.options import Options
 from torch_lcc.training.rows import Rows
 from torch_lcc.training.scales import Table

@@ -9,10 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_lcc.cluster.report import StepReport
 from torch_lcc.cluster.session import Session
 from torch_lcc.errors import WorkerMemoryError
 from torch_lcc.program.products import Dense, Product
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.training.layered.function import CodedProduct, needs_of
 from torch_lcc.training.layered.keeping import Keeper
 from torch_lcc.training.layered.layer import Layer, LayerCall

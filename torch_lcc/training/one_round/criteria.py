@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field import quantize
-from torch_lcc.program.format import Shape, squeezed
+from torch_lcc.field.tensor import Shape, squeezed
 from torch_lcc.training.one_round import links
 
 LAYERED_ADVICE = (

@@ -10,10 +10,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_lcc.cluster.operands import EncodedOperand
-from torch_lcc.cluster.report import StepReport
 from torch_lcc.field import quantize
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Shape
 from torch_lcc.program.function import Argument, CompiledFunction
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.training.encoded import EncodedRows
 from torch_lcc.training.one_round.criteria import Labels
 from torch_lcc.training.one_round.peaks import Inputs, PeakRows

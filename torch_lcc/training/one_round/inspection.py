@@ -13,7 +13,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_lcc.errors import UnsupportedError
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Shape
+from torch_lcc.modules import dtype_of, first_layer
 from torch_lcc.torch_internals import (
     DropoutLayer,
     LossLayer,
@@ -21,7 +22,6 @@ from torch_lcc.torch_internals import (
     forward_hooks,
     parameter_slots,
 )
-from torch_lcc.training.modules import dtype_of, first_layer
 from torch_lcc.training.one_round import links
 from torch_lcc.training.one_round.criteria import LAYERED_ADVICE
 from torch_lcc.training.one_round.substitution import substituted, tensors

@@ -15,13 +15,12 @@ import torch
 from torch import Tensor, nn
 
 from torch_lcc.cluster.operands import EncodedOperand, Operand
-from torch_lcc.cluster.report import StepReport
 from torch_lcc.field import bigints, losses, quantize
-from torch_lcc.field.tensor import Field, FieldTensor
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Field, FieldTensor, Shape
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.program.products import Dense
 from torch_lcc.program.value import Value
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import rows
 from torch_lcc.training.freivalds import equal
 from torch_lcc.training.one_round.gradient import (

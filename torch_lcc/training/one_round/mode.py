@@ -16,14 +16,14 @@ import torch
 from torch import Tensor, nn
 
 from torch_lcc.cluster.operands import EncodedOperand
-from torch_lcc.cluster.report import StepReport
 from torch_lcc.cluster.session import Session
 from torch_lcc.cluster.uploads import released_on_error
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field import quantize
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Shape
+from torch_lcc.modules import Decoded
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import rows
-from torch_lcc.training.autograd import Decoded
 from torch_lcc.training.encoded import ExactRows
 from torch_lcc.training.held import HeldBatch, LayerInputs
 from torch_lcc.training.one_round import inspection, sharing, substitution, surrogate

@@ -12,15 +12,15 @@ from torch import Tensor, nn
 from torch.func import vjp
 
 from torch_lcc.cluster.operands import EncodedOperand
-from torch_lcc.cluster.report import StepReport
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field import losses, quantize
-from torch_lcc.program.format import Shape
+from torch_lcc.field.tensor import Shape
+from torch_lcc.modules import dtype_of
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.program.trace import trace
 from torch_lcc.program.value import Value
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import rows
-from torch_lcc.training.modules import dtype_of
 from torch_lcc.training.one_round import links, substitution
 from torch_lcc.training.one_round.criteria import LAYERED_ADVICE
 from torch_lcc.training.one_round.gradient import (

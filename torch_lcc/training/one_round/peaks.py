@@ -12,11 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lcc.cluster.report import StepReport
 from torch_lcc.cluster.session import Session
 from torch_lcc.field import quantize
 from torch_lcc.field.tensor import Field, FieldTensor
 from torch_lcc.program.function import Argument, CompiledFunction
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import columns
 from torch_lcc.training.encoded import EncodedRows
 from torch_lcc.training.freivalds import Sketches

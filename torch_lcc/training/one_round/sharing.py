@@ -8,13 +8,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_lcc.cluster.report import StepReport
 from torch_lcc.cluster.session import Session
 from torch_lcc.cluster.uploads import released_on_error
 from torch_lcc.errors import PrecisionWarning
 from torch_lcc.field import losses, quantize
 from torch_lcc.field.tensor import Field, FieldTensor, field_holding
 from torch_lcc.program.products import Dense
+from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import scales
 from torch_lcc.training.encoded import EncodedRows
 from torch_lcc.training.freivalds import Sketches

@@ -1,0 +1,162 @@
+"""Reading and writing the files that people handle: private keys, identities and agreements."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from cryptography.exceptions import UnsupportedAlgorithm
+
+from torch_lcc.errors import ClusterError, PlanError
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.document import dump, parse
+from torch_lcc.protocol.membership import Membership
+from torch_lcc.protocol.parties import (
+    Party,
+    check_identity,
+    generate,
+    identity_of,
+    parse_private,
+)
+from torch_lcc.protocol.text import check_name
+
+MAX_FILE_BYTES = 4 << 20
+
+
+def read_text(path: Path) -> str:
+    """A small text file in UTF-8, UTF-16 or UTF-32, or failing those in Windows-1252.
+
+    The last is a guess. It cannot go wrong unnoticed, because it would change the fingerprint.
+    """
+    with open(path, "rb") as file:
+        data = file.read(MAX_FILE_BYTES + 1)
+    if len(data) > MAX_FILE_BYTES:
+        raise ValueError(f"it is larger than {MAX_FILE_BYTES >> 20} MiB")
+    try:
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError as error:
+        # UTF-8 beside other bytes, or whole words of them, as in Chinese or Cyrillic code pages.
+        if re.search(rb"[\xc2\xc3][\x80-\xbf]|[\x80-\xff]{4}", data):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise ValueError(f"line {line} is not in UTF-8; save the file as UTF-8") from None
+        text = data.decode("cp1252")
+    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def write_private(path: Path, content: Mapping[str, object]) -> None:
+    """Write a new JSON file that only this user can read."""
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+        json.dump(content, file, indent=1)
+
+
+def read_private(path: Path, format: str, version: int) -> dict[str, Any]:
+    """Read such a file, and check its mode, `format` and `version`."""
+    _require_private(path)
+    content = json.loads(path.read_bytes())  # From bytes, it detects the encoding.
+    if (found := content.pop("format")) != format:
+        raise ValueError(f"its format is {found!r:.40} and not {format!r}")
+    if (found := content.pop("version")) != version:
+        raise ClusterError(
+            f"{path} has key format {found!r:.40} and this torch_lcc reads format {version}. "
+            "Upgrade torch_lcc."
+        )
+    return dict(content)
+
+
+def _require_private(path: Path) -> None:
+    status = path.stat()
+    mode = status.st_mode & 0o777
+    # Root hands a secret to a service through its group, as Kubernetes and systemd do.
+    if mode & 0o077 and (mode, status.st_uid) != (0o440, 0):
+        raise ClusterError(
+            f"other users can access {path}. Run `chmod 600 {shlex.quote(str(path))}` or, for a "
+            "Kubernetes secret, set defaultMode: 0400."
+        )
+
+
+_FORMAT, _VERSION = "torch_lcc party key", 1
+
+
+def create_party(name: str, folder: Path) -> tuple[Path, Path]:
+    """Write a new party's private key and its public identity."""
+    party, private_key = generate(name)
+    if "/" in party.name or party.name.startswith("."):
+        raise ValueError(f"a party's name also names its files, so it cannot be {name!r}")
+    private, public = folder / f"{party.name}.key", folder / f"{party.name}.pub"
+    for path in (private, public):
+        if os.path.lexists(path):
+            raise FileExistsError(f"{path} exists; keys are never overwritten")
+    folder.mkdir(parents=True, exist_ok=True)
+    content = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "name": party.name,
+        "private_key": private_key,
+    }
+    write_private(private, content)
+    public.write_text(f"{party.identity} {party.name}\n", "utf-8")
+    return private, public
+
+
+def read_public(path: Path) -> Party:
+    """The party in a `.pub` file."""
+    try:
+        text = read_text(path)
+        if "PRIVATE KEY" in text:
+            raise ValueError(
+                "it is a private key, which must stay with its party. Use the .pub file"
+            )
+        identity, name = [*text.split(maxsplit=1), "", ""][:2]
+        identity = check_identity(identity, "its first word")
+        return Party(check_name(name.strip(), "the name after the identity"), identity)
+    except ValueError as error:
+        raise ValueError(f"{path} is not a party's public identity: {error}") from error
+
+
+def read_key(path: Path) -> str:
+    """The private key in a party's `.key` file, as PEM."""
+    try:
+        private_key = str(read_private(path, _FORMAT, _VERSION)["private_key"])
+        parse_private(private_key)
+    except (
+        OSError,
+        ValueError,
+        TypeError,
+        KeyError,
+        AttributeError,
+        UnsupportedAlgorithm,
+    ) as error:
+        raise ClusterError(
+            f"{path} is not a party's key: {error}. Make one with `torch-lcc party NAME`."
+        ) from error
+    return private_key
+
+
+def read_agreement(path: str | os.PathLike[str]) -> Agreement:
+    """The agreement in a file."""
+    try:
+        return parse(read_text(Path(path).expanduser()))
+    except (ValueError, PlanError) as error:
+        kind = PlanError if isinstance(error, PlanError) else ValueError
+        raise kind(f"{path} is not a usable agreement: {error}") from error
+
+
+def load_membership(
+    agreement: str | os.PathLike[str], key: str | os.PathLike[str], role: str
+) -> Membership:
+    """A party's agreement and key, which must be that of a party with this `role` in it."""
+    terms = read_agreement(agreement)
+    member = Membership(dump(terms), read_key(Path(key).expanduser()))
+    if (rank := terms.ranks.get(identity_of(member.key.public_key()))) is None:
+        raise ClusterError(
+            f"{key} is not the key of any party to {agreement}. Use the key whose .pub file "
+            "went into that agreement."
+        )
+    if terms.role(rank) != role:
+        raise ClusterError(f"{key} is the key of {member.title}, and this needs a {role}'s")
+    return member

@@ -1,0 +1,153 @@
+"""Mutually authenticated TLS 1.3 through memory buffers.
+
+pyOpenSSL uses the OpenSSL inside `cryptography`, whose AES-GCM is faster than most systems' own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from OpenSSL import SSL, crypto
+
+# The only name that may act as a TLS server.
+OWNER_NAME = "owner"
+
+
+_RECORD = 1 << 14
+_PARTIAL_WRITES = 0x1  # OpenSSL's SSL_MODE_ENABLE_PARTIAL_WRITE.
+# How OpenSSL reports a certificate from another authority, whichever end notices first.
+_FOREIGN = ("certificate", "unknown ca", "alert decrypt error")
+
+
+class TlsError(OSError):
+    """The peer was refused, refused us, or sent what is not TLS."""
+
+    @property
+    def foreign(self) -> bool:
+        return any(words in str(self) for words in _FOREIGN)
+
+
+class Context(NamedTuple):
+    """One party's TLS settings, and whether it is the side that listens."""
+
+    settings: SSL.Context
+    server: bool
+
+
+def library() -> str:
+    """The name and version of the OpenSSL in use."""
+    return SSL.OpenSSL_version(SSL.OPENSSL_VERSION).decode()
+
+
+def context(server: bool, authorities: str, certificate: str, private_key: str) -> Context:
+    """TLS settings that trust these authorities and no other. All three are in PEM."""
+    settings = SSL.Context(SSL.TLS_SERVER_METHOD if server else SSL.TLS_CLIENT_METHOD)
+    settings.set_min_proto_version(SSL.TLS1_3_VERSION)
+    settings.set_verify(SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT)
+    # Nothing is resumed, so every link proves its key.
+    settings.set_options(SSL.OP_NO_TICKET)
+    settings.set_session_cache_mode(SSL.SESS_CACHE_OFF)
+    settings.clear_mode(_PARTIAL_WRITES)  # One call then makes many records.
+    store = settings.get_cert_store()
+    assert store is not None
+    try:
+        for authority in x509.load_pem_x509_certificates(authorities.encode()):
+            store.add_cert(crypto.X509.from_cryptography(authority))
+        key = serialization.load_pem_private_key(private_key.encode(), None)
+        if not isinstance(key, Ed25519PrivateKey):
+            raise ValueError("the private key is not Ed25519")
+        settings.use_certificate(x509.load_pem_x509_certificate(certificate.encode()))
+        settings.use_privatekey(key)
+        settings.check_privatekey()
+    except (SSL.Error, crypto.Error, UnsupportedAlgorithm) as error:
+        raise TlsError(_reason(error)) from None
+    return Context(settings, server)
+
+
+class Channel:
+    """One end of a TLS session. `pending` says whether `take` may have bytes for the peer."""
+
+    def __init__(self, context: Context) -> None:
+        self._connection, self._server = SSL.Connection(context.settings, None), context.server
+        if context.server:
+            self._connection.set_accept_state()
+        else:
+            self._connection.set_connect_state()
+        self.secured = self.pending = False
+
+    @property
+    def certificate(self) -> bytes:
+        """The peer's, in DER."""
+        found = self._connection.get_peer_certificate()
+        return crypto.dump_certificate(crypto.FILETYPE_ASN1, found) if found else b""
+
+    def handshake(self) -> None:
+        """Go as far as the bytes that have come allow."""
+        self.pending = True
+        with self:
+            self._connection.do_handshake()
+            if not self._server:
+                self._require_owner()
+            self.secured = True
+
+    def feed(self, data: memoryview) -> None:
+        with self:
+            self._connection.bio_write(data)
+
+    def take(self, size: int) -> bytes:
+        data = b""
+        with self:
+            data = self._connection.bio_read(size)
+        self.pending = len(data) == size
+        return data
+
+    def encrypt(self, data: memoryview) -> None:
+        self.pending = True
+        with self:
+            self._connection.sendall(data)
+            return
+        raise TlsError("the peer left a handshake message unfinished")
+
+    def decrypt(self, wanted: memoryview, more: Iterator[memoryview]) -> memoryview:
+        """Fill `wanted`, then each buffer of `more`. Returns the part that is still wanted."""
+        read = self._connection.recv_into
+        with self:
+            while True:
+                while not wanted:
+                    wanted = next(more)
+                wanted = wanted[read(wanted, _RECORD) :]
+        return wanted
+
+    def _require_owner(self) -> None:
+        """OpenSSL has checked the chain and that the certificate is a server's, but no name."""
+        try:
+            found = x509.load_der_x509_certificate(self.certificate)
+            names = found.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+        except Exception as error:  # OpenSSL accepts certificates that this parser does not.
+            raise TlsError("certificate verify failed: it names no owner") from error
+        if OWNER_NAME not in names.get_values_for_type(x509.DNSName):
+            raise TlsError("certificate verify failed: it is not the owner's")
+
+    def __enter__(self) -> None:
+        """A block of calls to OpenSSL, which ends quietly once that needs more bytes."""
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> bool:
+        if not isinstance(error, SSL.Error) or isinstance(error, SSL.WantReadError):
+            return isinstance(error, SSL.WantReadError)
+        if isinstance(error, SSL.ZeroReturnError | SSL.SysCallError):
+            raise ConnectionResetError("the link was closed") from None
+        self.pending = True  # An alert.
+        if "malloc failure" in str(error):
+            raise MemoryError from None
+        raise TlsError(_reason(error)) from None
+
+
+def _reason(error: Exception) -> str:
+    """OpenSSL gives a list of (library, function, reason)."""
+    entries = error.args[0] if error.args and isinstance(error.args[0], list) else ()
+    return "; ".join(entry[-1] for entry in entries) or str(error)

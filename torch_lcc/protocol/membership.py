@@ -1,0 +1,55 @@
+"""One party's place in a study: the agreement, and its own key."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from torch_lcc.protocol import document, parties
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.parties import Party
+from torch_lcc.protocol.text import quote
+
+
+@dataclass(frozen=True)
+class Membership:
+    """Its fields are text, so that it can be handed to a worker's process.
+
+    In a `rehearsal` all parties are one program's, and workers act out the faults that it asks for.
+    """
+
+    terms: str
+    private_key: str = field(repr=False)
+    rehearsal: bool = False
+
+    @cached_property
+    def agreement(self) -> Agreement:
+        return document.parse(self.terms)
+
+    @cached_property
+    def key(self) -> Ed25519PrivateKey:
+        return parties.parse_private(self.private_key)
+
+    @cached_property
+    def rank(self) -> int:
+        return self.agreement.ranks[parties.identity_of(self.key.public_key())]
+
+    @property
+    def party(self) -> Party:
+        return self.agreement.parties[self.rank]
+
+    @property
+    def title(self) -> str:
+        role = self.agreement.role(self.rank)
+        return f"worker {self.rank}" if role == "worker" else f"{role} {self.party.name}"
+
+    def disagreement(self, fingerprint: object) -> str | None:
+        """Why to refuse a peer that holds an agreement with this fingerprint."""
+        if fingerprint == self.agreement.fingerprint:
+            return None
+        return (
+            f"the agreements differ: {self.title} has the fingerprint {self.agreement.fingerprint} "
+            f"and not {quote(fingerprint)[:60]}. Compare what `torch-lcc explain` says"
+        )

@@ -1,0 +1,1 @@
+"""Running a whole study on one machine, and acting out faults. No deployed party needs it."""

@@ -1,0 +1,1 @@
+"""An owner's shares that stay on the workers: sending, confirming and repairing them."""

@@ -1,1 +1,0 @@
-"""What both ends of a link use: identities, carriers, encrypted streams and frames."""
