@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
@@ -114,14 +113,24 @@ def test_cells_mean_what_the_manual_says_and_the_site_is_told():
 def test_a_model_that_needs_booleans_gets_them(noiseless):  # noqa: F811
     class Choosing(nn.Linear):
         def forward(self, x):
-            return torch.where(x, self.weight, 0).sum(1, keepdim=True)
+            return (self.weight * ~x).sum(1, keepdim=True)
 
     x, net = np.array([[True, False]] * 3), Choosing(2, 1, bias=False)
     total = noiseless(net, (x, np.full(3, 99.0)), criterion=nn.MSELoss())
-    assert total.tolist() == pytest.approx([-3 * CLIP, 0], abs=1e-5)
+    assert total.tolist() == pytest.approx([0, -3 * CLIP], abs=1e-5)
 
 
-@pytest.mark.parametrize("line", [b"1,5,2,1", b'"3,1,0', b"\xff\xfe,\r1", b"", b"1", b'1,"\\",0'])
+@pytest.mark.parametrize(
+    "line",
+    [
+        b"1,5,2,1",
+        b'"3,1,0',
+        b"\xff\xfe,\r1",
+        b"",
+        pytest.param(b"1" * 2**18, id="long"),
+        b'1,"\\",0',
+    ],
+)
 @pytest.mark.parametrize("place", [0, 2])
 def test_the_manuals_way_to_read_a_file_keeps_lines_apart(tmp_path, monkeypatch, line, place):
     monkeypatch.chdir(tmp_path)

@@ -121,8 +121,8 @@ class Table(Data):
         yield from self._x.split(rows)
 
     def readings(self) -> Iterator[Table]:
-        """The same rows, with each part of inferred dtype as floats, integers and booleans."""
-        kinds = [None, torch.int64, torch.bool]
+        """The same rows, with each part of inferred dtype as floats, booleans and integers."""
+        kinds = [None, torch.bool, torch.int64]  # `~` takes integers too, with another meaning.
         for dtypes in itertools.product(*(kinds if own else [None] for own in self._inferred)):
             table = copy.copy(self)
             vars(table).update(_dtypes=dtypes)
