@@ -235,6 +235,9 @@ OUT_OF_RANGE = {
     "binary": summed(lambda out, y: F.binary_cross_entropy(out[:, 0].sigmoid(), y / 2)),
     "one-hot": summed(lambda out, y: out * F.one_hot(y, num_classes=3)),
     "gather": summed(lambda out, y: out.gather(dim=1, index=y[:, None])),
+    "subscript": summed(lambda out, y: out[torch.arange(len(y)), y.where(y >= 0, -4)]),
+    "scatter": summed(lambda out, y: out * torch.zeros_like(out).scatter(1, y[:, None], 1.0)),
+    "select": summed(lambda out, y: out.index_select(1, y)),
     "embedding": summed(lambda out, y: out * F.embedding(y, torch.eye(3))),
 }
 
@@ -260,6 +263,12 @@ def test_a_label_out_of_range_reaches_no_kernel(noiseless, name, form):
         sums = [noiseless(net, data, **OUT_OF_RANGE[name]) for data in parts]
     assert error(*sums) < 1e-5
     assert [text for text in raised if "vmap" not in text] == []
+
+
+def test_labels_of_a_narrow_dtype_are_not_taken_for_out_of_range(noiseless):
+    net, x, y = nn.Linear(4, 256), torch.randn(3, 4), torch.tensor([0, 156, 255])
+    sums = [noiseless(net, (x, y.to(t)), **summed(F.cross_entropy)) for t in (torch.uint8, y.dtype)]
+    assert error(*sums) < 1e-5
 
 
 def test_weights_that_overflow_cost_no_further_batch(noiseless, monkeypatch):
@@ -316,7 +325,7 @@ class Indexing(nn.Linear):
     """Raises for an input above 40."""
 
     def forward(self, x):
-        return super().forward(x) * torch.ones(41)[x.long()]
+        return super().forward(x) * torch.ones(41).take(x.long()[0])
 
 
 def test_a_rows_batch_and_place_do_not_depend_on_the_other_rows(noiseless, monkeypatch):

@@ -17,7 +17,11 @@ from torch.overrides import TorchFunctionMode
 
 
 def _labels(outputs: Tensor, y: Tensor, *_: Any, ignore_index: int = 0, **__: Any) -> Any:
-    return {1: _outside(y, outputs.shape[min(1, outputs.ndim - 1)]) & (y != ignore_index)}
+    return {1: _outside(y, outputs.shape[min(1, outputs.ndim - 1)]) & (y.long() != ignore_index)}
+
+
+def _several_labels(outputs: Tensor, y: Tensor, *_: Any, **__: Any) -> Any:
+    return {1: _outside(y, outputs.shape[-1], -1)}
 
 
 def _probabilities(p: Tensor, y: Tensor, *_: Any, **__: Any) -> Any:
@@ -32,15 +36,27 @@ def _one_hot(y: Tensor, num_classes: int = -1) -> Any:
     return {0: _outside(y, math.inf if num_classes < 0 else num_classes)}
 
 
-def _gathered(x: Tensor, dim: int, index: Tensor, **_: Any) -> Any:
+def _along(x: Tensor, dim: int, index: Tensor, *_: Any, **__: Any) -> Any:
     return {2: _outside(index, x.shape[dim] if x.ndim else 1)}
 
 
-def _outside(index: Tensor, size: float) -> Tensor:
+def _subscripts(x: Tensor, *index: Any) -> Any:
+    """For `x[index]`, as far as each subscript stands for the next axis."""
+    wrong = {}
+    for place, (part, size) in enumerate(zip(index, x.shape, strict=False), 1):
+        if isinstance(part, Tensor) and part.dtype in (torch.int32, torch.int64):
+            wrong[place] = _outside(part, size, -size)
+        elif type(part) not in (int, slice, range):
+            break
+    return wrong
+
+
+def _outside(index: Tensor, size: float, least: int = 0) -> Tensor:
     """Floats are left to torch, which takes them for probabilities or refuses their dtype."""
-    return ((index < 0) | (index >= size)) & (not index.is_floating_point())
+    return ((index.long() < least) | (index.long() >= size)) & (not index.is_floating_point())
 
 
+_ALONG = ("gather", "scatter", "index_select")
 # For each function, what finds the wrong entries in its arguments, by their position.
 _CHECKS: dict[Any, Callable[..., dict[int, Tensor]]] = {
     F.cross_entropy: _labels,
@@ -48,8 +64,10 @@ _CHECKS: dict[Any, Callable[..., dict[int, Tensor]]] = {
     F.multi_margin_loss: _labels,
     F.embedding: _lookups,
     F.embedding_bag: _lookups,
-    torch.gather: _gathered,
-    Tensor.gather: _gathered,
+    F.multilabel_margin_loss: _several_labels,
+    Tensor.scatter_: _along,
+    **{getattr(x, name): _along for x in (torch, Tensor) for name in _ALONG},
+    Tensor.__getitem__: _subscripts,
     F.binary_cross_entropy: _probabilities,
     F.one_hot: _one_hot,
 }
@@ -70,9 +88,12 @@ class InRange(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, kwargs = list(args), dict(kwargs or {})
-        if func in _CHECKS:
-            args += [kwargs.pop(name) for name in ("input", "dim", "index") if name in kwargs]
-            for place, wrong in _CHECKS[func](*args, **kwargs).items():
-                args[place] = args[place].masked_fill(wrong, 0)
-                self._found.append(wrong.any())
-        return func(*args, **kwargs)
+        if func not in _CHECKS:
+            return func(*args, **kwargs)
+        if spread := func is Tensor.__getitem__ and isinstance(args[1], tuple):
+            args[1:] = args[1]
+        args += [kwargs.pop(name) for name in ("input", "dim", "index") if name in kwargs]
+        for place, wrong in _CHECKS[func](*args, **kwargs).items():
+            args[place] = args[place].masked_fill(wrong, 0)
+            self._found.append(wrong.any())
+        return func(args[0], tuple(args[1:])) if spread else func(*args, **kwargs)
