@@ -325,7 +325,7 @@ class Indexing(nn.Linear):
     """Raises for an input above 40."""
 
     def forward(self, x):
-        return super().forward(x) * torch.ones(41).take(x.long()[0])
+        return super().forward(x) * torch.ones(41)[..., x.long()[0]]
 
 
 def test_a_rows_batch_and_place_do_not_depend_on_the_other_rows(noiseless, monkeypatch):

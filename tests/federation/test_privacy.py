@@ -265,20 +265,25 @@ class Keeping(nn.Linear):
 
     def __init__(self, change, persistent=True):
         super().__init__(4, 3)
-        self.change = change
+        self.change, self.mask = change, nn.Parameter(torch.tensor(True), requires_grad=False)
         self.register_buffer("kept", torch.zeros(()) if persistent else None, persistent)
 
     def forward(self, x):
-        self.change(self, x.detach())
-        return super().forward(x)
+        factor = self.change(self, x.detach())
+        return super().forward(x) * (factor if isinstance(factor, int) else 1)
 
 
 def embedded():
     return nn.Sequential(nn.Embedding(5, 2, max_norm=99), nn.Flatten(), nn.Linear(8, 3))
 
 
-def cache(layer, _):
-    layer.kept = torch.ones(3) if layer.kept is None else layer.kept
+def count(layer, x):
+    layer.calls = getattr(layer, "calls", 0) + 1
+    return layer.calls
+
+
+def cache(layer, x):
+    layer.kept, layer.seen = torch.ones(3) if layer.kept is None else layer.kept, x
 
 
 CHANGING = {
@@ -287,6 +292,7 @@ CHANGING = {
     "Embedding with max_norm": embedded,
     r"'kept' \(Keeping": lambda: Keeping(lambda own, x: own.kept.data.add_(x.mean())),
     "'kept'": lambda: Keeping(lambda own, x: setattr(own, "kept", x.mean()), persistent=False),
+    "'calls'": lambda: Keeping(count),
     "'weight'": lambda: Keeping(lambda own, _: own.weight.data.clamp_(-9, 9)),
 }
 
@@ -312,6 +318,16 @@ def test_state_that_a_forward_pass_changes_is_refused_by_name(tmp_path, name, fo
         assert federation.steps_left == DP.steps
 
 
+@pytest.mark.parametrize("name", list(CHANGING)[:3])
+def test_torchs_own_changing_state_is_refused_although_no_trial_runs(tmp_path, name):
+    net = CHANGING[name]()
+    with (
+        study(tmp_path, sites_for(net, whole_rows("pair"), loss=lambda *_: 1 / 0), dp=DP) as hq,
+        pytest.raises(lcc.ClusterError, match=f"a forward pass changes .*{name}"),
+    ):
+        hq.loss(net)
+
+
 @pytest.mark.parametrize("name", ["eval mode", "frozen", "cache"])
 def test_state_that_loses_nothing_is_not_refused(tmp_path, name):
     net = {
@@ -323,7 +339,7 @@ def test_state_that_loses_nothing_is_not_refused(tmp_path, name):
         net.train(name != "eval mode")
         next(net.parameters()).requires_grad_(name != "frozen")
         federation.loss(net).backward()
-    assert list(net.parameters())[-1].grad.isfinite().all()
+    assert all(p.grad.isfinite().all() for p in net.parameters() if p.requires_grad)
 
 
 def test_a_site_with_more_rows_than_the_field_holds_is_refused(tmp_path):

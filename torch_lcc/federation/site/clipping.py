@@ -84,15 +84,13 @@ class ClippedSum:
 
     def _takes_batches(self, like: Pair) -> bool:
         """Tried on zeros, since the way that a row is computed must not depend on another row."""
-        copies: dict[int, Any] = {}
-        fresh(self._net, copies)
-        before = _draws()
+        before = draws()
         try:
             self._together([(torch.zeros_like(like[0]), torch.zeros_like(like[1]))] * 2)
         except Exception:
             return False
         # Only torch's global generator gives each row of a batch numbers of its own.
-        return _draws() == before and not any(isinstance(x, _GENERATORS) for x in copies.values())
+        return draws() == before and not holds_generator(self._net)
 
     def _add_batch(self, pairs: Sequence[Pair | None]) -> None:
         """Empty places repeat a row. A batch that fails is tried again, half its rows at a time."""
@@ -144,9 +142,16 @@ class ClippedSum:
         self.added += len(rows)
 
 
-def _draws() -> object:
+def draws() -> object:
     """The state of the global generators other than torch's."""
     return random.getstate(), [np.asarray(part).tobytes() for part in np.random.get_state()]
+
+
+def holds_generator(net: nn.Module) -> bool:
+    """Whether the model has a random generator of its own."""
+    copies: dict[int, Any] = {}
+    fresh(net, copies)
+    return any(isinstance(x, _GENERATORS) for x in copies.values())
 
 
 def _kind(batch: Any) -> object:

@@ -60,14 +60,13 @@ class Data(ABC):
             return None
         return shapes.pop() if len(shapes) == 1 else None
 
-    def made_up(self) -> list[Any]:
-        """Two batches like that of the first row which can be read, of zeros and of ones."""
+    def made_up(self) -> Iterator[list[Any]]:
+        """For each row that can be read, two batches of its shape: of zeros, and of ones."""
         for row in range(len(self)):
             with contextlib.suppress(Exception):
                 batch = self.batch(range(row, row + 1))
                 fills = (torch.zeros_like, torch.ones_like)
-                return [pytree.tree_map_only(Tensor, fill, batch) for fill in fills]
-        return []
+                yield [pytree.tree_map_only(Tensor, fill, batch) for fill in fills]
 
     def chunks(self, rows: int = _CHUNK_ROWS) -> Iterator[range]:
         return (range(start, min(len(self), start + rows)) for start in range(0, len(self), rows))
@@ -128,7 +127,7 @@ class Table(Data):
             vars(table).update(_dtypes=dtypes)
             yield table
 
-    def made_up(self) -> list[Any]:
+    def made_up(self) -> Iterator[list[Any]]:
         return Data.made_up(self.filled(0))
 
     def filled(self, value: int) -> Table:

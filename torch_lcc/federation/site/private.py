@@ -68,8 +68,10 @@ class PrivateContributor(Contributor):
         net, data = self._net, self._data
         if net is None or data is None or self._loss is None:
             return
-        made_up = [prepared(batch, net) for batch in data.made_up()]
+        made_up = ([prepared(batch, net) for batch in both] for both in data.made_up())
         self._state = ChangingState(net, self._row_loss, made_up)
+        if not self._state.tried:
+            tell("cannot check on made-up rows whether a forward pass changes the model's state")
         if self._dp.delay and any(p.requires_grad for p in net.parameters()):
             self._check_delay(fresh(net).train(), len(data), self._dp.delay)
 
