@@ -180,6 +180,7 @@ def test_no_site_can_shrink_the_noise_on_anothers_values(tmp_path, f):
     [
         (lambda a, b, c: (a * b + c).sum(1), [(300, 1), (300, 1), (300, 16)]),
         (lambda a, b, c: ((a + c) * (b + c)).sum(1), [(300, 1), (300, 1), (300, 16)]),
+        (lambda a, b, c: torch.cat([a * b, c], 1).sum(1), [(300, 1), (300, 1), (300, 20)]),
         (lambda a, b, c: (a @ b).sum(1) + c, [(300, 1), (1, 16), (300,)]),
     ],
 )

@@ -12,7 +12,7 @@ arguments can cost, and a result that shows no pattern has none and stays exact.
 
 Nothing that one site declares may shrink the noise on another's values. So a step is the one that
 an argument's own bound and dtype give, however finely it is rounded; a product with integers
-counts; and a sum is not long if it may just repeat an argument that was broadcast.
+counts; and a sum is not long if it may owe that to broadcasting, or to another's entries.
 """
 
 from __future__ import annotations
@@ -44,6 +44,8 @@ def grains_of(
     """`nodes` come after their arguments. `real` has each rounded input's own step."""
     steps = dict(real)
     broadcast: set[Node] = set()
+    # For each concatenation of real values on the way to a node, its length and a part's.
+    joins: dict[Node, set[tuple[int, int]]] = {}
     of_factors: dict[Node, _Grain] = {}
     of_products: dict[Node, _Grain] = {}
     for node in nodes:
@@ -53,7 +55,15 @@ def grains_of(
             broadcast.add(node)
         of_factors[node] = _grown(node, of_factors, _of_factor(node, steps))
         grain = _grown(node, of_products, _of_product(node, steps))
-        long = _terms(node) >= _LONG_SUM and node not in broadcast
+        joins[node] = {join for arg in node.args for join in joins[arg]}
+        if node.name == "cat":
+            (axis,) = node.attrs
+            joins[node] |= {(node.shape[axis], x.shape[axis]) for x in node.args if x in steps}
+        terms = _terms(node)
+        fewest = [
+            terms // whole * part for whole, part in joins[node] if part and not terms % whole
+        ]
+        long = min([terms, *fewest]) >= _LONG_SUM and node not in broadcast
         of_products[node] = _Grain() if long else grain
     sizes = {
         node: max(g.size * g.shown for g in (of_factors[node], of_products[node])) for node in nodes
