@@ -448,11 +448,14 @@ def test_a_budget_too_small_or_too_large_for_the_usual_accountant():
         accounting.accountant(replace(DP, epsilon=1e-3), 1.0)
     loose = accounting.accountant(replace(DP, epsilon=1e6), 1.0)
     assert (loose.kind, loose.epsilon(5)) == ("rdp", pytest.approx(1e6, rel=1e-5))
+    strict = accounting.accountant(replace(DP, delta=1e-12, steps=160_000), 1e-4)
+    spent = [strict.epsilon(40_000 * quarters) for quarters in range(5)]
+    assert (spent, spent[-1]) == (sorted(spent), pytest.approx(3, abs=0.01))
 
 
 @pytest.mark.parametrize(
     ("epsilon", "delta", "steps", "rate"),
-    [(5, 1e-5, 160_000, 1.0), (5, 1e-12, 160_000, 1e-3), (100, 1e-5, 400, 1.0), (1, 1e-99, 9, 1.0)],
+    [(5, 1e-5, 160_000, 1.0), (5, 1e-7, 160_000, 1e-3), (100, 1e-5, 400, 1.0), (1, 1e-11, 9, 1.0)],
 )
 def test_no_budget_gives_the_accountant_a_grid_of_gigabytes(
     monkeypatch, epsilon, delta, steps, rate

@@ -59,7 +59,8 @@ def _search(
     for which the grid takes gigabytes.
     """
     quick = epsilon <= 100 and max(5, epsilon) * math.sqrt(steps) <= 2000
-    for kind, width in [("prv", 1e-5)] * quick + [("rdp", 1e-12)]:
+    precise = delta > 1e-13 * steps  # Below that, the rounding in PRV's FFT decides its ε.
+    for kind, width in [("prv", 1e-5)] * (quick and precise) + [("rdp", 1e-12)]:
         low, high, sigma = 0.0, math.inf, 20.0
         with suppress(ValueError, RuntimeError):
             while sigma <= _MOST_SIGMA:
