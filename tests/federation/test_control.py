@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -107,6 +108,7 @@ def test_the_audit_file_has_each_answer_before_it_is_computed(tmp_path, monkeypa
         assert (line["agreement"], line["spent"]) == (hq.agreement.fingerprint, None)
         assert start <= datetime.fromisoformat(line["time"]) <= datetime.now(timezone.utc)
     assert ("does not allow" in refusal["refused"], refusal["bytes"]) == (True, 0)
+    assert refusal["request"] == '"}\n\x1b'
 
 
 def test_the_audit_file_shows_the_budget_and_nothing_of_the_rows(tmp_path, caplog):
@@ -277,3 +279,20 @@ def test_a_served_sites_dropout_follows_from_no_seed_of_32_bits(tmp_path):
     """
     files = Files(tmp_path, "ab")
     assert python(script(tmp_path, program), files.path, files.key("a")) == "True False\n" * 2
+
+
+def test_an_evaluation_that_cannot_be_audited_is_not_counted(tmp_path):
+    sites = bank_and_insurer(torch.ones(20, 2).long(), others=PINS, limit=1)
+    with Files(tmp_path, sites, 3, recording=True).running(sites) as federation:
+        (tmp_path / "bank.audit").write_text("spoilt")
+        with pytest.raises(lcc.ClusterError, match="its audit file"):
+            federation.evaluate(products)
+        (tmp_path / "bank.audit").unlink()
+        assert federation.evaluate(products).equal(torch.full((3, 2), 20))
+
+
+def test_a_release_outside_the_budget_is_warned_of_although_it_fails(tmp_path, caplog):
+    sites = {name: lcc.Site(sums={"x": lambda _: math.nan}, outside_budget=["x"]) for name in "ab"}
+    with study(tmp_path, sites, dp=DP) as federation, pytest.raises(lcc.RangeError):
+        federation.sum("x")
+    assert "'x' outside the privacy budget" in caplog.text

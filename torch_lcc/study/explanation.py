@@ -127,7 +127,7 @@ def _dp(agreement: Agreement) -> Iterator[str]:
     if dp.delay:
         yield f"The site is ready to reply after {dp.delay:g} s, which hides how long it computed."
     else:
-        yield "Nobody studies reply times. They hint at a site's sample, and no delay hides them."
+        yield "Nobody studies reply times, which hint at a sample's size. No delay is agreed."
 
 
 def _remains(agreement: Agreement) -> Iterator[str]:

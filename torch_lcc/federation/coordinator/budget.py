@@ -74,7 +74,7 @@ class Spending:
         if what not in self._released:
             self._released.add(what)
             log.warning(
-                "the sites released %s outside the privacy budget. It has no noise, and "
+                "the sites were asked for %s outside the privacy budget. It has no noise, and "
                 "federation.epsilon does not cover it.",
                 what,
             )

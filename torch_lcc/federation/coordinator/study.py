@@ -124,7 +124,7 @@ class Study:
             return loss
 
     def sum(self, name: str, net: nn.Module | None) -> Tensor | dict[str, Tensor]:
-        with self._step() as report:
+        with self._step(f"the sum {name!r}") as report:
             snapshot, subject = (
                 (None, Subject(purpose=SUM, name=name))
                 if net is None
@@ -140,8 +140,6 @@ class Study:
                 return sum_segments(outputs)
 
             values = self._total(subject, snapshot, segments, report).values
-        if self.budget:
-            self.budget.note_release(f"the sum {name!r}")
         # A sum of half-precision numbers soon outgrows their dtype.
         results: dict[str, Tensor] = {
             x.name: value.to(
@@ -176,18 +174,15 @@ class Study:
         return moments.pooled(row, *total.values)
 
     def evaluate(self, f: Callable[..., Any]) -> Any:
-        with self._step() as report:
+        with self._step(f"the function {name_of(f)!r}") as report:
             with timing(report, "wait"):
                 self._attendance.choose(len(self.agreement.sites), Deadline.after(self.timeout))
-            result = self._evaluator.evaluate(
+            return self._evaluator.evaluate(
                 f, lambda joint: self._summer.evaluate(joint, self._calls, self.timeout, report)
             )
-        if self.budget:
-            self.budget.note_release(f"the function {name_of(f)!r}")
-        return result
 
     @contextlib.contextmanager
-    def _step(self) -> Iterator[FederatedReport]:
+    def _step(self, exact: str = "") -> Iterator[FederatedReport]:
         if not self.hub.running or os.getpid() != self._pid:
             raise ClusterError(
                 "the federation is closed; use it inside its `with` block, in the process that "
@@ -195,8 +190,12 @@ class Study:
             )
         with self._turn:
             self._calls += 1
-            self.last_step = FederatedReport()
-            yield self.last_step
+            self.last_step = report = FederatedReport()
+            try:
+                yield report
+            finally:
+                if self.budget and exact and report.bytes_sent:
+                    self.budget.note_release(exact)
 
     def _about(
         self,

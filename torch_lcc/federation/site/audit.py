@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import errno
 import json
 import os
+import stat
 from datetime import datetime, timezone
 from pathlib import Path
 
@@ -33,6 +33,10 @@ class Audit:
 
     def __init__(self, path: Path, member: Membership) -> None:
         self._path, self._member = path.expanduser().absolute(), member
+        self.check()
+
+    def check(self) -> None:
+        """Raise unless the file can be opened for another line."""
         self._append(b"")
 
     def record(self, **fields: object) -> None:
@@ -55,10 +59,10 @@ class Audit:
                     line = b"\n" + line  # A full disk cut the last line short.
                 file.write(line)
                 file.flush()
-                os.fsync(file.fileno())
+                if stat.S_ISREG(os.fstat(file.fileno()).st_mode):  # A pipe has nothing to sync.
+                    os.fsync(file.fileno())
         except OSError as error:
-            if error.errno != errno.EINVAL:  # A pipe or a terminal has nothing to sync.
-                raise ValueError(f"its audit file cannot be written: {error.strerror}") from error
+            raise ValueError(f"its audit file cannot be written: {error.strerror}") from error
 
     def _last_byte(self) -> bytes:
         with open(self._path, "rb") as file:

@@ -76,19 +76,21 @@ class SiteLink(Endpoint):
         assert self._latest is not None
         assert not isinstance(self._session, str)
         (header, meta, payload), self._latest = self._latest, None
+        asked: dict[str, object] = {}
         try:
             reply_bytes = typed(meta.get("reply_bytes"), int)
             if header.kind == Kind.PROFILE:
                 self._describe(header.sequence, reply_bytes)
                 return
             ask = Ask.parse(meta)
+            asked = {"request": ask.subject.purpose[:100], "step": ask.step}
             accepted = self._session.accept(
                 ask, listed(meta.get("sent"), int), payload, reply_bytes
             )
         except ValueError as refusal:
             self._say(f"refused a request: {refusal}")
             with contextlib.suppress(ValueError):
-                self._session.record(refused=str(refusal)[:300])
+                self._session.record(refused=str(refusal)[:300], **asked)
             self._stream.write(frames.note(Kind.FAILED, header.sequence, reason=str(refusal)[:300]))
             return
         reply = self._session.answer(accepted)

@@ -150,6 +150,8 @@ class SiteSession:
             raise ValueError("it asks again for something other than this site's last answer")
         if reply_bytes != contribution_bytes(request, self._index):
             raise ValueError("it expects a reply of another size")
+        if self._audit is not None:  # Before anything is counted.
+            self._audit.check()
         if isinstance(layout, Part):
             self._offerings.admit(layout, self._ledger)
         else:
