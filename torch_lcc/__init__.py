@@ -6,8 +6,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from torch_lcc import faults, nn
-from torch_lcc.coding.code import LagrangeCode
+from torch_lcc import nn
 from torch_lcc.coding.plan import Plan, plan
 from torch_lcc.errors import (
     ClusterError,
@@ -23,18 +22,21 @@ from torch_lcc.protocol.agreement import DifferentialPrivacy
 from torch_lcc.version import __version__
 
 if TYPE_CHECKING:
+    from torch_lcc import faults
     from torch_lcc.cluster.api import Cluster
+    from torch_lcc.coding.code import LagrangeCode
+    from torch_lcc.coordinator.api import Federation
     from torch_lcc.evaluation.functions import evaluate, share
-    from torch_lcc.federation.face import Federation
-    from torch_lcc.federation.site.face import Site
+    from torch_lcc.site.api import Site
     from torch_lcc.training.offloading import offload
     from torch_lcc.training.parallel import LCCDataParallel
 
 # These load on first use, so that a worker's or a site's process never runs another party's code.
 _ON_DEMAND = {
     "Cluster": "cluster.api",
-    "Federation": "federation.face",
-    "Site": "federation.site.face",
+    "Federation": "coordinator.api",
+    "LagrangeCode": "coding.code",
+    "Site": "site.api",
     "LCCDataParallel": "training.parallel",
     "evaluate": "evaluation.functions",
     "offload": "training.offloading",
@@ -69,6 +71,8 @@ __all__ = [
 if not TYPE_CHECKING:  # A type checker would take it to mean that every name exists.
 
     def __getattr__(name: str) -> object:
+        if name == "faults":
+            return importlib.import_module(f"{__name__}.faults")
         if name not in _ON_DEMAND:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         module = importlib.import_module(f"{__name__}.{_ON_DEMAND[name]}")

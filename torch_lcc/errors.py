@@ -54,6 +54,10 @@ class SiteError(ClusterError, ValueError):
     """A site's model, data or agreement does not fit the study."""
 
 
+class Refusal(SiteError):
+    """A site did not accept a request."""
+
+
 class BudgetError(LCCError):
     """Differential privacy allows no more requests."""
 

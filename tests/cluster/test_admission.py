@@ -9,8 +9,8 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import Job, gone, wait_until
+from tests.net.fuzz import feed
 from tests.remotes import Network, Remote, remote_cluster, reset_links, status, warnings_in
-from tests.wire.fuzz import feed
 from torch_lcc.cluster.api import pool_of
 from torch_lcc.launch import keys
 from torch_lcc.net import dialer, roster

@@ -8,10 +8,10 @@ import torch
 import torch.nn.functional as F
 
 import torch_lcc as lcc
-from tests.federation.parties import play, setting, train
-from tests.federation.studies import Files, pooled
 from tests.helpers import end, error, wait_until
 from tests.namespaces.hosts import PREFIX, address
+from tests.studies.parties import play, setting, train
+from tests.studies.running import Files, pooled
 
 # Replies to a host's own connections get in, and nothing else does.
 FIREWALL = """table inet only_out { chain input {

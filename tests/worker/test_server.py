@@ -6,8 +6,8 @@ import torch
 
 import torch_lcc as lcc
 from tests.helpers import Job, wait_until
+from tests.net.fuzz import feed
 from tests.remotes import remote_cluster
-from tests.wire.fuzz import feed
 from torch_lcc.launch import keys
 from torch_lcc.program.format import Program
 from torch_lcc.protocol import frames

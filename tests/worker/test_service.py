@@ -152,10 +152,10 @@ def test_shares_outlast_a_link_and_never_an_opening(tmp_path, monkeypatch):
                     sock.sendall(answer)
         assert len(held) == len(shared) == 1
         # The next owner echoes what it was shown, and asks to keep the old share.
-        seat = Roster.admit
+        site = Roster.admit
 
         def echo(roster, rank, link, hello, _):
-            seat(roster, rank, link, hello, False)
+            site(roster, rank, link, hello, False)
             roster.members[rank].ticket = hello["ticket"]
             return [1]
 

@@ -3,7 +3,7 @@
 Every real argument is rounded at the same step. With a coarser step for b, the low digits of a + b
 would be those of a alone.
 
-The digits of an exact result can still show its terms; see `grains`.
+The digits of an exact result can still show its terms; see `noise_floors`.
 """
 
 from __future__ import annotations
@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from torch_lcc.field.tensor import Shape
-from torch_lcc.program.grains import Grains, grains_of
 from torch_lcc.program.graph import Node
+from torch_lcc.program.noise_floors import NoiseFloors, noise_floors_of
 from torch_lcc.program.scales import Scope, Term
 from torch_lcc.program.trace import Traced, trace
 from torch_lcc.program.value import Value
@@ -67,13 +67,13 @@ class FixedScope:
             return [self._scope.scaled(node, int(by)) for node, by in terms], Fraction(1)
         return self._scope.align(terms)
 
-    def grains(self, outputs: Sequence[Node]) -> list[Grains]:
+    def noise_floors(self, outputs: Sequence[Node]) -> list[NoiseFloors]:
         real = {
             node: 1 << (self._own[index] - self.exponent)
             for node, index in self.arguments.items()
             if index in self._own
         }
-        return grains_of(self.graph.nodes, real, outputs)
+        return noise_floors_of(self.graph.nodes, real, outputs)
 
     def _declare(self, index: int, shape: Shape) -> Value:
         step = Fraction(2) ** (self.exponent if self._dtypes[index].is_floating_point else 0)

@@ -14,7 +14,10 @@ from torch_lcc.coding.plan import Plan, plan
 from torch_lcc.errors import PlanError, check_count
 from torch_lcc.protocol.parties import Party
 from torch_lcc.protocol.text import likeness, parse_address
-from torch_lcc.study.kinds import LOSS
+
+# The kind of request that a training step makes. Only it may leave sites out.
+LOSS = "loss"
+
 
 MAX_WORKERS = 2048
 

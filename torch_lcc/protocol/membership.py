@@ -15,14 +15,10 @@ from torch_lcc.protocol.text import quote
 
 @dataclass(frozen=True)
 class Membership:
-    """Its fields are text, so that it can be handed to a worker's process.
-
-    In a `rehearsal` all parties are one program's, and workers act out the faults that it asks for.
-    """
+    """An agreement's text and one party's private key, which can be handed to another process."""
 
     terms: str
     private_key: str = field(repr=False)
-    rehearsal: bool = False
 
     @cached_property
     def agreement(self) -> Agreement:
@@ -35,6 +31,11 @@ class Membership:
     @cached_property
     def rank(self) -> int:
         return self.agreement.ranks[parties.identity_of(self.key.public_key())]
+
+    @property
+    def site_index(self) -> int:
+        """A site's place among the agreement's sites."""
+        return self.rank - self.agreement.site_rank(0)
 
     @property
     def party(self) -> Party:

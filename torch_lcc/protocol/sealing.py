@@ -37,7 +37,7 @@ class LinkKey:
     """A worker's key for one link. `notice` is its public half, signed."""
 
     def __init__(self, worker: Membership) -> None:
-        self._worker, self._private = worker, X25519PrivateKey.generate()
+        self.worker, self._private = worker, X25519PrivateKey.generate()
         public = self._private.public_key().public_bytes_raw()
         signature = worker.key.sign(_statement(worker.agreement.fingerprint, public))
         self.notice = (public + signature).hex()
@@ -50,13 +50,13 @@ class LinkKey:
             secret = self._secret(site, bytes(sealed[:_ENVELOPE]))
             _cipher(secret, bytes(salt), digest).decrypt_into(_NONCE, body, None, share)
         except (InvalidSignature, InvalidTag, ValueError):
-            name = self._worker.agreement.sites[site].name
+            name = self.worker.agreement.sites[site].name
             raise ValueError(f"the share of {name} is not for this request") from None
 
     def _secret(self, site: int, envelope: bytes) -> bytes:
         if site not in self._secrets or self._secrets[site][0] != envelope:
-            agreement, key = self._worker.agreement, self._private.public_key()
-            context = _context(agreement.fingerprint, site, self._worker.rank, key)
+            agreement, key = self.worker.agreement, self._private.public_key()
+            context = _context(agreement.fingerprint, site, self.worker.rank, key)
             letter = _HPKE.decrypt(envelope, self._private, context)
             secret, signature = letter[:_KEY], letter[_KEY:]
             agreement.sites[site].public_key.verify(signature, context + secret)
@@ -65,11 +65,11 @@ class LinkKey:
 
 
 class Sealer:
-    """A site's secret for one `key` of the worker with rank `worker`."""
+    """Encrypts a site's shares to one link `key` of the worker with rank `worker`."""
 
     def __init__(self, site: Membership, worker: int, key: X25519PublicKey) -> None:
         self.key, self._secret, agreement = key, os.urandom(_KEY), site.agreement
-        context = _context(agreement.fingerprint, site.rank - agreement.site_rank(0), worker, key)
+        context = _context(agreement.fingerprint, site.site_index, worker, key)
         letter = self._secret + site.key.sign(context + self._secret)
         self._envelope = _HPKE.encrypt(letter, key, context)
 

@@ -44,3 +44,14 @@ def timing(report: StepReport, phase: str) -> Iterator[None]:
         yield
     finally:
         report.seconds[phase] += clock.now() - start
+
+
+@dataclass
+class FederatedReport(StepReport):
+    """What happened in one call of a federation, with the `sites` that took part.
+
+    `liars` disagreed in this call, which a site's bad share can also cause.
+    """
+
+    sites: frozenset[str] = frozenset()
+    site_latency: dict[str, float] = field(default_factory=dict)

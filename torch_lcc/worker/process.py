@@ -15,7 +15,7 @@ from torch_lcc.net import gloo
 from torch_lcc.net.dialer import Destination, Dialer, Endpoint, to_terminal
 from torch_lcc.protocol.membership import Membership
 from torch_lcc.protocol.text import parse_address
-from torch_lcc.worker.adder import Adder
+from torch_lcc.worker.aggregator import Aggregator
 from torch_lcc.worker.responder import JobState, conduct_for
 from torch_lcc.worker.server import Server
 
@@ -60,7 +60,7 @@ def dialer_for(
             sock.close()
             sock = gloo.dial(parse_address(address))
         if isinstance(identity, Membership):
-            return Adder(sock, identity, job)
+            return Aggregator(sock, identity, job)
         return Server(sock, identity, assignment.local_rank, job)
 
     listener: Any = "owner" if isinstance(identity, Identity) else "coordinator"

@@ -1,0 +1,86 @@
+"""The `torch-lcc` commands that set up a study."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from torch_lcc.cli.explanation import explain
+from torch_lcc.files import create_party, read_agreement, read_public
+from torch_lcc.protocol import document
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.parties import Party
+from torch_lcc.protocol.text import check_name
+
+
+def register(add: Callable[..., argparse.ArgumentParser]) -> None:
+    """Add `party`, `agree` and `explain` to the command's parser."""
+    party = add("party", help="make one party's own key for a federation")
+    party.set_defaults(run=_party)
+    party.add_argument("name", help="writes NAME.key, which stays here, and NAME.pub, to hand out")
+    party.add_argument("--folder", type=Path, default=Path(), help="default: this one")
+
+    agree = add("agree", help="assemble a federation's agreement from the parties' .pub files")
+    agree.set_defaults(run=_agree)
+    agree.add_argument("file", type=Path, help="the agreement to write")
+    agree.add_argument("--address", required=True, metavar="HOST:PORT", help="the coordinator's")
+    agree.add_argument("--coordinator", required=True, type=Path, metavar="PUB")
+    agree.add_argument("--sites", required=True, type=Path, nargs="+", metavar="PUB")
+    agree.add_argument(
+        "--workers",
+        required=True,
+        nargs="+",
+        metavar="PUB=ORGANISATION",
+        help="each, and who runs it",
+    )
+    for name, default in {"privacy": 1, "stragglers": 0, "adversaries": 0, "absent": 0}.items():
+        agree.add_argument(
+            f"--{name}", type=int, default=default, metavar="N", help=f"default: {default}"
+        )
+    agree.add_argument("--rate", type=float, default=1.0, help="rows in a step (default: 1, all)")
+    agree.add_argument("--columns", nargs="+", metavar="NAME", help="the model's inputs, in order")
+    dp = agree.add_argument_group("differential privacy", "Give the first five, or none.")
+    for name, why in document.DP_TERMS.items():
+        kind = int if name in ("steps", "rows", "honest_sites") else float
+        dp.add_argument(f"--{name.replace('_', '-')}", type=kind, help=why)
+
+    explaining = add("explain", help="say what an agreement means, and give its fingerprint")
+    explaining.set_defaults(run=lambda args: print(explain(read_agreement(args.file))))
+    explaining.add_argument("file", type=Path)
+
+
+def _party(args: argparse.Namespace) -> None:
+    private, public = create_party(args.name, args.folder)
+    print(f"{private} stays on this machine. Send {public} to whoever assembles the agreement.")
+
+
+def _agree(args: argparse.Namespace) -> None:
+    dp = {name: value for name in document.DP_TERMS if (value := getattr(args, name)) is not None}
+    agreement = Agreement(
+        address=check_name(args.address, "--address", 300),
+        coordinator=read_public(args.coordinator),
+        sites=tuple(map(read_public, args.sites)),
+        workers=tuple(map(_worker, args.workers)),
+        privacy=args.privacy,
+        stragglers=args.stragglers,
+        adversaries=args.adversaries,
+        rate=document.check_rate(args.rate),
+        absent=args.absent,
+        columns=document.check_columns(args.columns),
+        dp=document.check_dp(dp, "differential privacy") if dp else None,
+    )
+    if args.file.exists():
+        raise FileExistsError(f"{args.file} exists; an agreement is never overwritten")
+    args.file.write_text(document.dump(agreement), "utf-8")
+    print(f"Give {args.file} to every party. Its fingerprint is {agreement.fingerprint}.")
+
+
+def _worker(argument: str) -> Party:
+    path, equals, organisation = argument.rpartition("=")
+    if not equals:
+        raise ValueError(f"a worker must be given as FILE.pub=ORGANISATION, got {argument!r}")
+    return replace(
+        read_public(Path(path)), run_by=check_name(organisation, "an organisation's name")
+    )

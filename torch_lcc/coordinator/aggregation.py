@@ -1,0 +1,212 @@
+"""The coordinator's side of one secure sum: ask the sites, then the workers, and retry."""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from torch import Tensor, nn
+
+from torch_lcc.coding.plan import Plan
+from torch_lcc.coordinator import workers
+from torch_lcc.coordinator.dropouts import Deadline, Dropouts
+from torch_lcc.coordinator.sites import ConnectedSite
+from torch_lcc.errors import ClusterError, Refusal
+from torch_lcc.field import quantize
+from torch_lcc.field.tensor import FieldTensor
+from torch_lcc.net.hub import Hub
+from torch_lcc.protocol.profile import Architecture, bytes_of, digest_of, joint_digest, tensors_of
+from torch_lcc.protocol.request import (
+    Encoding,
+    QueryCall,
+    SiteRequest,
+    SumRequest,
+    contribution_bytes,
+)
+from torch_lcc.rounds.report import FederatedReport, timing
+
+# Under differential privacy one call spends so many steps at most, and one more for each `absent`.
+_MOST_SPENT = 2
+E = TypeVar("E", bound=Encoding)
+
+
+class Snapshot(NamedTuple):
+    """The model's tensors as bytes for the sites, each hashed only when it has changed.
+
+    They are copies, because a slow site may still be receiving them when the optimizer steps.
+    """
+
+    model: Architecture
+    raw: list[Tensor]
+    digests: list[str]
+
+    @classmethod
+    def of(cls, net: nn.Module, previous: Snapshot | None) -> Snapshot:
+        """The model as it is now.
+
+        Bytes are compared, since writes to `.data` and fused optimizers leave no other trace.
+        """
+        snapshot = cls(Architecture.of(net), [], [])
+        older = list(zip(previous.raw, previous.digests, strict=True)) if previous else []
+        for index, (spec, x) in enumerate(
+            zip(snapshot.model.tensors, tensors_of(net), strict=True)
+        ):
+            raw = bytes_of(x)
+            if index < len(older) and np.array_equal(raw.numpy(), older[index][0].numpy()):
+                raw, digest = older[index]
+            else:
+                if x.requires_grad:
+                    quantize.largest(x.detach(), spec.name)  # Every site would fail on a NaN.
+                digest = digest_of(raw)
+            snapshot.raw.append(raw)
+            snapshot.digests.append(digest)
+        return snapshot
+
+    def lacking(self, held: Sequence[str | None]) -> list[int]:
+        """The tensors to send to a site that holds those with these digests."""
+        return [i for i, digest in enumerate(self.digests) if i >= len(held) or held[i] != digest]
+
+
+class SecureAggregation:
+    """The sums of one call, which has the number `step`. `weights` go to the sites with each.
+
+    If the query `repeats`, every request after the first asks the same sites for the same values
+    where that can be done. With new samples, rows with large gradients would tend to be dropped,
+    and if the query `spends` privacy budget, each would count.
+    """
+
+    def __init__(
+        self,
+        hub: Hub,
+        dropouts: Dropouts,
+        report: FederatedReport,
+        step: int,
+        timeout: float,
+        spends: bool,
+        repeats: bool,
+    ) -> None:
+        self._hub, self._dropouts, self._agreement = hub, dropouts, dropouts.agreement
+        self._report, self._step, self._timeout, self._repeats = report, step, timeout, repeats
+        self._dp, self._spent = self._agreement.dp if spends else None, 0
+        self.weights: Snapshot | None = None
+        # The request for which the sites computed the values that they can repeat.
+        self._first: SumRequest | None = None
+
+    def run(
+        self,
+        call: QueryCall,
+        arrange: Callable[[Sequence[ConnectedSite]], E],
+        known: Encoding | None = None,
+    ) -> tuple[E, FieldTensor]:
+        """One decoded vector, with the encoding that `arrange` gave for the sites that are in it.
+
+        An encoding that is `known` beforehand may need more workers than a sum does.
+        """
+        plan, report = self._agreement.plan, self._report
+        plan = replace(plan, degree=known.degree, shards=known.shards) if known else plan
+        fewest = self._agreement.fewest_sites(call.kind)
+        deadline = Deadline.after(self._timeout + ((self._dp and self._dp.delay) or 0))
+        while True:
+            with timing(report, "wait"):
+                self._await_workers(plan, deadline)
+                sites = self._choose(fewest, deadline)
+            counts = self._count()
+            with timing(report, "encode"):
+                encoding = arrange(sites)
+                request = self._ask(call, encoding, sites, counts)
+            with timing(report, "wait"):
+                self._dropouts.collect(sites, fewest, deadline)
+            if counts:
+                self._dropouts.judge(sites, self._step)
+            shares = self._take_shares(sites)
+            # A site that restarted, or never got the first request, refuses to repeat.
+            repeatable = self._repeats and not any(site.refusal for site in sites)
+            self._first = (self._first or request) if repeatable else None
+            if len(shares) == len(sites):
+                vector = workers.add(self._hub, plan, request, shares, deadline, report)
+                if vector is not None:
+                    report.sites = frozenset(site.name for site in sites)
+                    return encoding, vector
+
+    def _choose(self, fewest: int, deadline: Deadline) -> list[ConnectedSite]:
+        """The sites of the first request if all can be asked, and otherwise any that can."""
+        budget, step = (self._dp.steps, self._step) if self._dp else (math.inf, math.inf)
+        earlier = set(self._first.sites if self._first else ())
+        sites = self._dropouts.choose(fewest, deadline, budget, earlier, step)
+        if earlier <= {site.index for site in sites}:
+            return [site for site in sites if site.index in earlier] or sites
+        self._first = None
+        return self._choose(fewest, deadline)
+
+    def _count(self) -> bool:
+        """Whether the next request costs privacy budget. Raises if this call has cost too much."""
+        if self._dp is None or self._first is not None:
+            return False
+        if self._spent >= _MOST_SPENT + self._agreement.absent:
+            raise ClusterError(
+                f"sites kept restarting or losing their links, which has cost {self._spent} steps "
+                "of the privacy budget, so this call stops. The model is unchanged."
+            )
+        self._spent += 1
+        return True
+
+    def _ask(
+        self, call: QueryCall, encoding: Encoding, sites: Sequence[ConnectedSite], counts: bool
+    ) -> SumRequest:
+        """Send each site the request and the weights that it lacks. Returns the workers' one."""
+        request = SiteRequest(
+            call=call,
+            sites=tuple(site.index for site in sites),
+            nonces=tuple(site.nonce for site in sites),
+            keys=workers.link_keys(self._hub),
+            exponents=tuple(encoding.exponents),
+            repeats=self._first.digest.hex() if self._first else None,
+            salt=secrets.token_hex(16),
+            step=self._step,
+        )
+        weights, meta = self.weights, request.json()
+        digests = weights.digests if weights else None
+        for_workers = request.for_workers(self._agreement, encoding, joint_digest(digests or ()))
+        for site in sites:
+            size = contribution_bytes(for_workers, site.index)
+            sent = weights.lacking(site.held) if weights else []
+            payload = [weights.raw[index] for index in sent] if weights else []
+            self._report.bytes_sent += site.ask(
+                {**meta, "sent": sent}, payload, size, digests, counts
+            )
+        return for_workers
+
+    def _take_shares(self, sites: Sequence[ConnectedSite]) -> list[Tensor]:
+        """The sealed shares of those that answered. One that can answer nothing is only absent."""
+        shares, report = [], self._report
+        for site in sites:
+            report.site_latency[site.name] = site.waited if site.shares is None else site.latency
+            if site.shares is not None:
+                report.bytes_received += site.shares.nbytes
+                shares.append(site.shares)
+                site.shares = None
+            elif site.refusal and site.ready and self._first is None:
+                raise Refusal(f"{site}. The model is unchanged.")
+        return shares
+
+    def _await_workers(self, plan: Plan, deadline: Deadline) -> None:
+        roster = self._hub.roster
+        needed = plan.threshold + plan.adversaries
+
+        def enough() -> bool:
+            return sum(key is not None for key in workers.link_keys(self._hub)) >= needed
+
+        def hopeless() -> bool:
+            return sum(roster.members[rank].may_answer for rank in roster.workers) < needed
+
+        self._dropouts.wait(lambda: enough() or hopeless(), deadline)
+        if not enough():
+            missing = roster.missing_workers()
+            raise ClusterError(
+                f"this needs {needed} of the {plan.workers} workers, but {'; '.join(missing)}. "
+                f"The model is unchanged. Check that they run and can reach {roster.address}."
+            )

@@ -1,1 +1,0 @@
-"""All that the coordinator runs of the federation."""

@@ -1,1 +1,0 @@
-"""All that a site runs of the federation."""

@@ -1,0 +1,249 @@
+"""What a site says about itself when it joins, and whether the sites fit together.
+
+A profile has the model's shape and the data's schema. It holds no count of rows, no value and no
+code.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any, NamedTuple, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+
+from torch_lcc.errors import SiteError, UnsupportedError
+from torch_lcc.field.tensor import MAX_AXES, MAX_ENTRIES, Shape
+from torch_lcc.protocol.frames import decode_meta, encode_meta, view_of
+from torch_lcc.protocol.text import listed, optionals, quote, typed
+
+T = TypeVar("T")
+MAX_PROFILE_BYTES = 4 << 20
+DTYPES = {
+    str(dtype): dtype
+    for dtype in (
+        *(torch.float16, torch.bfloat16, torch.float32, torch.float64),
+        *(torch.bool, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64),
+    )
+}
+
+
+class TensorSpec(NamedTuple):
+    """A tensor's name, dtype and shape."""
+
+    name: str
+    dtype: torch.dtype
+    shape: Shape
+
+    @classmethod
+    def of(cls, name: str, x: Tensor) -> TensorSpec:
+        if str(x.dtype) not in DTYPES or x.layout != torch.strided:
+            raise UnsupportedError(f"{name} must be a dense real tensor, got {x.dtype} {x.layout}")
+        return cls(name, x.dtype, tuple(x.shape))
+
+    @classmethod
+    def parse(cls, data: object) -> TensorSpec:
+        name, dtype, sizes = typed(data, list)
+        shape = listed(sizes, int)
+        if typed(dtype, str) not in DTYPES or len(shape) > MAX_AXES or min(shape, default=0) < 0:
+            raise ValueError("a tensor's dtype or shape is not valid")
+        if math.prod(max(size, 1) for size in shape) > MAX_ENTRIES:
+            raise ValueError("a tensor is too large")
+        return cls(typed(name, str), DTYPES[dtype], shape)
+
+    def json(self) -> list[object]:
+        return [self.name, str(self.dtype), self.shape]
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def __str__(self) -> str:
+        return f"{quote(self.name)} of shape {self.shape} in {self.dtype}"
+
+
+class Layer(NamedTuple):
+    """A module as the torch class that it derives from, with that class's settings."""
+
+    name: str
+    kind: str
+    settings: dict[str, str]
+
+    def fits(self, other: Layer) -> bool:
+        """Releases of torch list different settings, so only those that both have count."""
+        common = self.settings.keys() & other.settings.keys()
+        return self[:2] == other[:2] and all(self.settings[k] == other.settings[k] for k in common)
+
+    def __str__(self) -> str:
+        settings = ", ".join(f"{name}={value}" for name, value in self.settings.items())
+        return quote(f"{self.name or 'the model'}: {self.kind}({settings})")
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """A model as two parties can compare it: its tensors' shapes, and its layers."""
+
+    parameters: tuple[TensorSpec, ...]
+    buffers: tuple[TensorSpec, ...]
+    layers: tuple[Layer, ...]
+
+    @classmethod
+    def of(cls, net: nn.Module) -> Architecture:
+        if not isinstance(net, nn.Module):
+            raise TypeError(f"net must be an nn.Module, got {type(net).__name__}")
+        if any(map(nn.parameter.is_lazy, tensors_of(net))):
+            raise ValueError("the model has lazy layers; call it once first")
+        return cls(
+            tuple(TensorSpec.of(*named) for named in net.named_parameters()),
+            tuple(TensorSpec.of(*named) for named in net.named_buffers()),
+            tuple(_layer(*named) for named in net.named_modules()),
+        )
+
+    @classmethod
+    def parse(cls, data: object) -> Architecture:
+        parameters, buffers, layers = listed(data, list)
+        return cls(
+            tuple(map(TensorSpec.parse, parameters)),
+            tuple(map(TensorSpec.parse, buffers)),
+            tuple(
+                Layer(
+                    typed(name, str),
+                    typed(kind, str),
+                    {k: typed(v, str) for k, v in typed(settings, dict).items()},
+                )
+                for name, kind, settings in listed(layers, list)
+            ),
+        )
+
+    def json(self) -> list[Any]:
+        return [[x.json() for x in self.parameters], [x.json() for x in self.buffers], self.layers]
+
+    @property
+    def tensors(self) -> tuple[TensorSpec, ...]:
+        """In the order of `tensors_of`."""
+        return self.parameters + self.buffers
+
+    def difference(self, other: Architecture) -> tuple[str, str] | None:
+        """The first thing that each has where the other has something else."""
+        if self == other:
+            return None
+        for own, others in ((self.parameters, other.parameters), (self.buffers, other.buffers)):
+            for a, b in zip_longest(own, others, fillvalue="nothing"):
+                if a != b:
+                    return str(a), str(b)
+        for mine, theirs in zip_longest(self.layers, other.layers):
+            if mine is None or theirs is None or not mine.fits(theirs):
+                return str(mine or "nothing"), str(theirs or "nothing")
+        return None
+
+
+def tensors_of(net: nn.Module) -> list[Tensor]:
+    """A model's parameters and then its buffers, the order in which they travel."""
+    return [*net.parameters(), *net.buffers()]
+
+
+def bytes_of(x: Tensor) -> Tensor:
+    """A copy of a tensor's bytes, as a vector of `uint8` on the CPU."""
+    copy = torch.empty(x.shape, dtype=x.dtype, device="cpu").copy_(x.detach())
+    return copy.view(-1).view(torch.uint8)
+
+
+def digest_of(raw: Tensor) -> str:
+    """The SHA-256 of a tensor's bytes."""
+    return hashlib.sha256(view_of(raw)).hexdigest()
+
+
+def joint_digest(digests: Iterable[str]) -> str:
+    """One digest for a model's weights, from those of its tensors."""
+    return hashlib.sha256("".join(digests).encode()).hexdigest()
+
+
+def _layer(name: str, module: nn.Module) -> Layer:
+    kind = next(
+        base for base in type(module).__mro__ if base.__module__.startswith("torch.nn.modules")
+    )
+    settings = {
+        key: _setting(getattr(module, key, None)) for key in getattr(kind, "__constants__", ())
+    }
+    return Layer(name, kind.__name__, {k: v for k, v in settings.items() if v and k != "inplace"})
+
+
+def _setting(value: object) -> str:
+    """Alike for values that mean the same, such as 2 and (2, 2). Empty if it is not plain data."""
+    if isinstance(value, tuple | list):
+        parts = [_setting(part) for part in value]
+        return parts[0] if len(set(parts)) == 1 else f"({', '.join(parts)})"
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return f"{value:.9g}"
+    return str(value) if isinstance(value, str | bool | None) else ""
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A site's description of itself. A field is None where the site has no such thing.
+
+    `allow` has the kinds of request that it answers, and `queries` its description of each that it
+    has something for. `held` has the digests of the model's tensors that it was sent earlier, and
+    `spent` counts its answers under differential privacy.
+    """
+
+    model: Architecture | None
+    columns: tuple[str, ...] | None
+    targets: tuple[str, ...] | None
+    allow: tuple[str, ...]
+    queries: dict[str, Any]
+    held: tuple[str | None, ...]
+    spent: int
+
+    def encode(self) -> bytes:
+        text = encode_meta({**vars(self), "model": self.model and self.model.json()})
+        return text + b" " * (len(text) % 2)  # A payload has an even size.
+
+    @classmethod
+    def decode(cls, data: bytes) -> Profile:
+        """Raises only `ValueError`, whatever the bytes. Each query parses its own description."""
+        fields = decode_meta(data)
+        model, columns, targets = map(fields.get, ("model", "columns", "targets"))
+        return cls(
+            None if model is None else Architecture.parse(model),
+            None if columns is None else listed(columns, str),
+            None if targets is None else listed(targets, str),
+            listed(fields.get("allow"), str),
+            typed(fields.get("queries"), dict),
+            optionals(fields.get("held"), str),
+            max(0, typed(fields.get("spent"), int)),
+        )
+
+
+def common(by_site: Mapping[str, T | None], what: str, advice: str = "") -> T | None:
+    """The value that all sites have that have one. Raises `SiteError`, naming one that differs."""
+    values = {name: value for name, value in by_site.items() if value is not None}
+    if not values:
+        return None
+    usual = Counter(values.values()).most_common(1)[0][0]
+    reference = next(name for name, value in values.items() if value == usual)
+    for name, value in values.items():
+        if value != usual:
+            raise SiteError(
+                f"site {name} has another {what}: {_shown(value)}, where site {reference} has "
+                f"{_shown(usual)}.{advice}"
+            )
+    return usual
+
+
+def of_all(by_site: Mapping[str, T | None], what: str, lack: str) -> T:
+    """As `common`, where every site must have one. The error says that a site "has" `lack`."""
+    for name, value in by_site.items():
+        if value is None:
+            raise SiteError(f"site {name} has {lack}")
+    return cast(T, common(by_site, what))
+
+
+def _shown(value: object) -> str:
+    parts = value if isinstance(value, tuple) else [value]
+    return ", ".join(quote(part) if isinstance(part, str) else str(part) for part in parts)[:500]

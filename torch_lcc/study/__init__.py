@@ -1,1 +1,0 @@
-"""What every party to a federation uses: keys, the agreement, requests and sealed shares."""
