@@ -14,7 +14,6 @@ from torch_lcc.field import masks
 from torch_lcc.field.tensor import FieldTensor, concatenate
 from torch_lcc.protocol.layout import NARROW, WIDE, Layout, Scales, Segment
 from torch_lcc.queries import moments
-from torch_lcc.queries.moments import MOMENT_POINT
 
 
 def summed(layout, contributions):
@@ -90,7 +89,9 @@ def test_the_sums_for_moments_show_nothing_of_how_the_rows_are_split(column, dat
     x, cut = torch.tensor(column, dtype=torch.float64), data.draw(st.integers(1, len(column) - 1))
     layout = Layout(moments._segments((1,)), [0] * 3, 2, 2)
     reading = summed(layout, [moments.sums(own.split(3), 1) for own in (x[:cut], x[cut:])])
-    whole = [int(Fraction(value) * 2**MOMENT_POINT) for value in column if not np.isnan(value)]
+    whole = [
+        int(Fraction(value) * 2**moments._FRACTION_BITS) for value in column if not np.isnan(value)
+    ]
     assert [int(total[0]) for total in reading.values()] == [
         sum(value**power for value in whole) for power in range(3)
     ]

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_lcc.cluster.operands import EncodedOperand
 from torch_lcc.cluster.session import Session
 from torch_lcc.cluster.uploads import released_on_error
+from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import RangeError
 from torch_lcc.field import losses, quantize
 from torch_lcc.field.tensor import Field, FieldTensor
@@ -142,3 +143,36 @@ def _encode(
     return session.uploader.encode_rows(
         exponents, tuple(tensors[0].shape), len(flat[0]), field, embed, report
     )
+
+
+class StoredBlocks(NamedTuple):
+    """The owner's record of blocks that workers hold. Users get it as `SharedBlocks`."""
+
+    session: Session
+    groups: list[Group]
+    format: NumberFormat
+
+
+class SharedBlocks:
+    """Blocks that stay on the workers. Made by `share`; pass it to `evaluate` as `blocks`."""
+
+    def __init__(self, stored: StoredBlocks) -> None:
+        self._stored = stored
+
+    @property
+    def plan(self) -> Plan:
+        return self._stored.session.plan
+
+    def release(self) -> None:
+        """Free the shares now, and not only when this object goes away."""
+        for group in self._stored.groups:
+            for operand in group.operands:
+                operand.release()
+
+    def __len__(self) -> int:
+        return sum(len(group.indices) for group in self._stored.groups)
+
+
+def stored_of(blocks: SharedBlocks) -> StoredBlocks:
+    """The internal object behind a user's `SharedBlocks`."""
+    return blocks._stored  # noqa: SLF001 - the one way behind the API

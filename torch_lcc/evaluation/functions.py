@@ -19,14 +19,16 @@ from torch_lcc.errors import PlanError, check_count
 from torch_lcc.evaluation.blocks import (
     Group,
     NumberFormat,
+    SharedBlocks,
     Signature,
+    StoredBlocks,
     TensorSpec,
     encode,
     read_blocks,
+    stored_of,
     warn_of_loss,
     warn_of_losses,
 )
-from torch_lcc.evaluation.shared import SharedBlocks, StoredBlocks, stored_of
 from torch_lcc.field import quantize
 from torch_lcc.field.tensor import MAX_BITS, Field
 from torch_lcc.program.function import CompiledFunction

@@ -210,8 +210,11 @@ class SumRequest:
     @classmethod
     def parse(cls, meta: dict[str, Any]) -> SumRequest:
         """Raises only `ValueError`, whatever the object."""
-        from torch_lcc.protocol.formula import Formula
+        formula = meta.get("formula")
+        if formula is not None:
+            from torch_lcc.protocol.formula import Formula
 
+            formula = Formula.parse(formula)
         return cls(
             typed(meta.get("agreement"), str),
             typed(meta.get("query"), str),
@@ -224,5 +227,5 @@ class SumRequest:
             typed(meta.get("length"), int),
             typed(meta.get("commitment"), str),
             typed(meta.get("step"), int),
-            None if meta.get("formula") is None else Formula.parse(meta["formula"]),
+            formula,
         )

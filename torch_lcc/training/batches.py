@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_lcc.field import quantize
 from torch_lcc.torch_internals import pytree
-from torch_lcc.training.held import HeldBatch
+from torch_lcc.training.encoded import HeldBatch
 
 _HANDLE = (
     "batch.inputs is a handle to shares on the workers, not a tensor. Pass it to the wrapped "
@@ -58,7 +58,7 @@ class SharedInputs:
 
 
 def held_of(inputs: SharedInputs) -> HeldBatch:
-    return inputs._held  # noqa: SLF001 - opens the face
+    return inputs._held  # noqa: SLF001 - the one way behind the API
 
 
 class Batch:

@@ -1,21 +1,26 @@
-"""Rows as shares, and what the owner keeps to use and check them."""
+"""Rows and batches that workers hold as shares, and what the owner keeps to use and check them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_lcc.cluster.operands import EncodedOperand
 from torch_lcc.cluster.session import Session
 from torch_lcc.field.tensor import Field, FieldTensor, Shape
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.program.value import Value
 from torch_lcc.rounds.report import StepReport
+from torch_lcc.torch_internals import change_count
 from torch_lcc.training import rows
 from torch_lcc.training.freivalds import Secrets, Sketches
 from torch_lcc.training.rows import Embedding
+from torch_lcc.training.scales import Balanced
 
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
@@ -90,3 +95,63 @@ class ExactRows(EncodedRows):
 
 def _exactly(x: Value) -> Sequence[Value]:
     return [x.exactly()]
+
+
+_numbers = itertools.count()
+
+
+class LayerInputs(NamedTuple):
+    """Inputs of `shape`, encoded so that a coded layer can use them. `outliers` are those rows.
+
+    With `ones`, a matrix ends in a column of ones, and `shift` has been taken off the others.
+    """
+
+    shape: Shape
+    encoded: EncodedRows
+    scales: Balanced
+    outliers: Tensor
+    ones: bool = False
+    shift: Tensor | None = None
+
+
+class HeldBatch:
+    """The owner's record of a batch that the workers hold. Users get it as `SharedInputs`.
+
+    `parts` are all that the workers hold of it, and `fetch` gets its rows back from those.
+    `model_token` stands for the model that shared it, which a batch must not keep alive.
+    """
+
+    def __init__(
+        self,
+        model_token: object,
+        x: Tensor,
+        parts: list[EncodedRows],
+        fetch: Callable[[StepReport], Tensor],
+        for_layer: LayerInputs | None,
+    ) -> None:
+        self.shape, self.dtype, self.fetch, self.for_layer = x.shape, x.dtype, fetch, for_layer
+        self.session, self.number = parts[0].session, next(_numbers)
+        self._parts, self._model_token = parts, model_token
+        self.remember_targets(None)
+
+    @property
+    def operands(self) -> list[EncodedOperand]:
+        return [part.operand for part in self._parts]
+
+    @property
+    def released(self) -> bool:
+        sharing = self._parts[0].operand.sharing
+        return sharing is not None and not sharing.release.alive
+
+    def remember_targets(self, targets: object) -> None:
+        self._targets, self._changes = targets, change_count(targets)
+
+    def has_targets(self, targets: object) -> bool:
+        """Whether these are the very targets that it was shared with, unchanged."""
+        return targets is self._targets and change_count(targets) == self._changes
+
+    def require_usable(self, model_token: object) -> None:
+        if model_token is not self._model_token:
+            raise ValueError("this batch was shared by another model; call share on this one")
+        if (sharing := self._parts[0].operand.sharing) is not None:
+            self.session.require_usable(sharing)

@@ -27,16 +27,15 @@ from torch_lcc.training.batches import (
     read_inputs,
 )
 from torch_lcc.training.layered import sharing
+from torch_lcc.training.layered.cache import WeightCache
 from torch_lcc.training.layered.interception import intercepts
-from torch_lcc.training.layered.keeping import Keeper
 from torch_lcc.training.layered.mode import Layered
 from torch_lcc.training.layered.rollback import Watch
 from torch_lcc.training.layered.step import Step
 from torch_lcc.training.one_round.mode import OneRound, SupervisedBatch
-from torch_lcc.training.options import Options
-from torch_lcc.training.planning import ModelPlan, Sessions
-from torch_lcc.training.signatures import Function
+from torch_lcc.training.planning import ModelPlan, Options, Sessions
 
+Function = Callable[..., Any]
 _STATE_FORMAT, _STATE_VERSION = "torch_lcc training state", 1
 _NO_TARGETS = (
     "the batch has no targets, which one-round mode needs. Give (inputs, targets), or a dict with "
@@ -61,7 +60,7 @@ class CodedModel:
         self.global_step = 0
         self.module, self._pool, self._monitor = module, pool, monitor
         self._token, self._options = object(), options
-        self._layered, self.keeper = Layered(module), Keeper()
+        self._layered, self.cache = Layered(module), WeightCache()
         self._sessions = Sessions(pool, budget, monitor is not None)
         self._one_round = None
         if criterion is not None:
@@ -94,7 +93,7 @@ class CodedModel:
         one_round = self._one_round and self._one_round.copy_for(module, sessions.for_gradient)
         vars(twin).update(vars(self), module=module, last_step=None, _monitor=None)
         vars(twin).update(_layered=Layered(module), _sessions=sessions, _one_round=one_round)
-        twin.keeper = Keeper()
+        twin.cache = WeightCache()
         return twin
 
     def __reduce__(self) -> NoReturn:
@@ -249,7 +248,7 @@ class CodedModel:
                 begun = self._layered.usage.ran = True
 
         watch = Watch(self.module, report, partial(self._end_step, report))
-        return Step(self._sessions.current(), self._options, report, watch, self.keeper, begin)
+        return Step(self._sessions.current(), self._options, report, watch, self.cache, begin)
 
     def _begin(self, report: StepReport) -> None:
         self._pool.begin_step()

@@ -12,14 +12,14 @@ from tqdm.auto import tqdm
 from torch_lcc.cluster.api import Cluster
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field import quantize
+from torch_lcc.training.api import ModelAPI, coded_model
 from torch_lcc.training.batches import Batch, Batches, is_table
-from torch_lcc.training.faces import ModelFace, coded_model
 from torch_lcc.training.forwarding import SignedForward, is_for_trainer, passed_on, without_prefix
 
 _TABLES = ("_modules", "_parameters", "_buffers")
 
 
-class LCCDataParallel(ModelFace, nn.Module):
+class LCCDataParallel(ModelAPI, nn.Module):
     """Trains `module` on a cluster whose workers see only secret shares.
 
     `model(inputs)` runs any module layer by layer. With a `criterion`, `model.loss(batch)` gets a

@@ -1,13 +1,32 @@
-"""Choosing a model's plan."""
+"""What decides how a model is encoded: its options, and the plan of its code."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch_lcc.cluster.pool import WorkerPool
 from torch_lcc.cluster.session import Session
 from torch_lcc.coding.plan import Budget, Plan
 from torch_lcc.errors import PlanError
+from torch_lcc.training.freivalds import Secrets
+
+
+class Options(NamedTuple):
+    precision: int
+    privacy: int
+    private_weights: bool
+    secrets: Secrets | None
+
+    @property
+    def hides_scales(self) -> bool:
+        """Whether the data's scales may be moved into the weights. Public ones would show them."""
+        return self.private_weights or not self.privacy
+
+    @property
+    def multiplier_degree(self) -> int | None:
+        return int(self.privacy > 0) if self.hides_scales else None
+
 
 _LAYER_DEGREE = 2
 

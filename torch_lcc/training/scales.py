@@ -26,7 +26,6 @@ from torch import Tensor
 from torch_lcc.field import scaling
 from torch_lcc.field.scaling import LEAST_ENERGY, MOST_ENERGY, Array, Census
 from torch_lcc.field.tensor import Field, FieldTensor
-from torch_lcc.training import columns as sizes
 from torch_lcc.training.rows import Rows
 
 Mask = NDArray[np.bool_]
@@ -41,13 +40,13 @@ _WIDEST = 2.0**280
 class Side(NamedTuple):
     """The vectors of one operand that give a result's rows, or its columns.
 
-    `energies` has the integers' squared norm at each position. A misfit is zero in the shares, and
-    has the step 0.
+    `energies` has the integers' squared norm at each position. An outlier stays with the owner: it
+    is zero in the shares, and has the step 0.
     """
 
     steps: Array
     energies: Array
-    misfits: Mask
+    outliers: Mask
 
 
 @dataclass(frozen=True)
@@ -115,20 +114,20 @@ def balance(
     (groups, width, _), x = table.shape, table.x
     steps = np.ones(groups * x.row_shape[0])
     if by_column:
-        steps = (sizes.of_data(x) if lasting else sizes.of_activations(x, groups)).reshape(-1)
+        steps = (data_sizes(x) if lasting else _activation_sizes(x, groups)).reshape(-1)
     energies, census = _survey(table, steps)
     faint = (census.peaks > 0) & (census.peaks * width < _FAINT_COLUMN)
     if by_column and faint.any():  # The sample missed them.
         steps = np.maximum(steps * np.where(faint, np.sqrt(census.peaks * width), 1), 1 / _WIDEST)
         energies, census = _survey(table, steps)
-    misfits = _misfits(census.counts, lasting) if by_column or lasting else np.zeros(len(x), bool)
-    if not lasting and 4 * misfits.sum() > len(x):  # Then that is just what its rows are like.
-        steps, misfits = np.ones_like(steps), np.zeros_like(misfits)
+    outliers = _outliers(census.counts, lasting) if by_column or lasting else np.zeros(len(x), bool)
+    if not lasting and 4 * outliers.sum() > len(x):  # Then that is just what its rows are like.
+        steps, outliers = np.ones_like(steps), np.zeros_like(outliers)
         energies, census = _survey(table, steps)
     if steps.min() <= 1 / _WIDEST or steps.max() >= _WIDEST:
-        misfits[:] = True
+        outliers[:] = True
     position = (level - 0.5) * math.sqrt(width) * _MARGIN
-    down, rows = _scale_rows(x, energies, position, misfits)
+    down, rows = _scale_rows(x, energies, position, outliers)
     # Rows are within their bound now, and stay so when the columns beyond theirs are scaled down.
     entries = len(x) // groups * table.inner
     excess = np.maximum(1, np.sqrt(census.energies * width / entries))
@@ -169,11 +168,11 @@ def fit_columns(table: Table, steps: Array, norm: float) -> tuple[Side, Rounding
     return side, Rounding(table, steps, table.spread(_inverse(own)), norm)
 
 
-def measure(table: Table, steps: Array, level: float, misfits: Mask) -> Balanced:
+def measure(table: Table, steps: Array, level: float, outliers: Mask) -> Balanced:
     """For a matrix that was rounded at these `steps` for its columns alone, to at most `level`."""
     across = table.spread(_inverse(steps))
     energies = _joined([scaling.row_energies(part, across) for _, part in table.parts()])
-    rows = Side((~misfits).astype(np.float64), np.nan_to_num(energies), misfits)
+    rows = Side((~outliers).astype(np.float64), np.nan_to_num(energies), outliers)
     sums, peaks = np.zeros((2, *table.shape))
     for span, part in table.parts():
         scaling.add_column_energies(part, rows.steps[None, span], sums, peaks)
@@ -182,9 +181,9 @@ def measure(table: Table, steps: Array, level: float, misfits: Mask) -> Balanced
     return Balanced(level, rows, columns)
 
 
-def misfits_of(table: Table, balanced: Balanced) -> Tensor:
+def outliers_of(table: Table, balanced: Balanced) -> Tensor:
     """A copy of the rows that the shares leave out."""
-    return table.x.pick(torch.from_numpy(np.flatnonzero(balanced.rows.misfits)))
+    return table.x.pick(torch.from_numpy(np.flatnonzero(balanced.rows.outliers)))
 
 
 def _survey(table: Table, steps: Array) -> tuple[Array, Census]:
@@ -201,7 +200,7 @@ def _survey(table: Table, steps: Array) -> tuple[Array, Census]:
     return _joined(energies), Census(counts, sums.sum(1), peaks.max(1))
 
 
-def _misfits(counts: NDArray[np.int64], lasting: bool) -> Mask:
+def _outliers(counts: NDArray[np.int64], lasting: bool) -> Mask:
     """The rows in which a few entries leave too few bits for the others."""
     present, faint, lost = counts.T
     found: Mask = ((2 * faint > present) & (faint > 2)) | ((2 * lost >= present) & (lost > 0))
@@ -209,15 +208,15 @@ def _misfits(counts: NDArray[np.int64], lasting: bool) -> Mask:
     return found
 
 
-def _scale_rows(x: Rows, energies: Array, norm: float, misfits: Mask) -> tuple[Array, Side]:
+def _scale_rows(x: Rows, energies: Array, norm: float, outliers: Mask) -> tuple[Array, Side]:
     """The multipliers that give each row's strongest position this norm."""
     strongest = energies.max(1)
     if (beyond := np.isnan(strongest)).any():
         x.require_finite()
-        misfits, energies = misfits | beyond, np.nan_to_num(energies)
-    steps = np.sqrt(np.where(misfits, 0, strongest)) / norm
+        outliers, energies = outliers | beyond, np.nan_to_num(energies)
+    steps = np.sqrt(np.where(outliers, 0, strongest)) / norm
     down = _inverse(steps)
-    return down, Side(steps, energies * (down * down)[:, None], misfits)
+    return down, Side(steps, energies * (down * down)[:, None], outliers)
 
 
 def _inverse(steps: Array) -> Array:
@@ -229,3 +228,46 @@ def _joined(parts: list[Array]) -> Array:
     """(rows, positions)."""
     joined = parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
     return joined.reshape(-1, joined.shape[-1])
+
+
+def _activation_sizes(x: Rows, groups: int) -> Array:
+    """The size of each column, as (groups, channels), judged from a small sample.
+
+    The owner recomputes whatever this gets wrong. A unit that seldom fires looks like a tiny column
+    with an outlier, so outliers may raise a column to the usual size.
+    """
+    robust, plain = scaling.column_sizes(_sample(x, groups, 32, 64), 2)
+    sizes = np.maximum(robust, np.minimum(plain, _usual(plain)))
+    usual = _usual(sizes)
+    # Differences this small are mostly the sample's own noise.
+    return np.where((sizes == 0) | _within(sizes, usual, 2), usual, sizes)
+
+
+def data_sizes(x: Rows) -> Array:
+    """The size of each column, as (1, channels), for inputs that the owner will not see again.
+
+    Odd rows and cells do not set it, except in a table that looks standardised, where they are rare
+    categories.
+    """
+    robust, plain = scaling.column_sizes(_sample(x, 1, 32, 4096), 8)
+    alike = _within(plain, _usual(plain), 4)
+    sizes = np.where(alike & (2 * alike.sum() > np.count_nonzero(plain)), plain, robust)
+    return np.where(sizes == 0, _usual(sizes), sizes)
+
+
+def _sample(x: Rows, groups: int, fewest: int, most: int) -> Tensor:
+    channels, *inner = x.row_shape
+    wanted = max(
+        -(-fewest // math.prod(inner)), 4, min(most, (most << 10) // math.prod(x.row_shape))
+    )
+    rows = x.pick(slice(None, None, -(-len(x) // wanted))) if groups == 1 else x.read(0, len(x))
+    return rows.view(groups, len(rows) // groups, channels, -1)[:, :most].contiguous()
+
+
+def _usual(sizes: Array) -> float:
+    present = np.sort(sizes[sizes > 0])
+    return float(present[len(present) // 2]) if len(present) else 1.0
+
+
+def _within(sizes: Array, usual: float, factor: float) -> np.typing.NDArray[np.bool_]:
+    return (sizes > usual / factor) & (sizes < usual * factor)

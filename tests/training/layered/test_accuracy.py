@@ -135,7 +135,7 @@ def test_ordinary_training_leaves_every_product_to_the_workers(small):
         F.cross_entropy(model(inputs), y).backward()
         optimizer.step()
         assert model.last_step.recomputed == 0
-    assert len(batch.inputs._held.for_layer.misfits) == 0
+    assert len(batch.inputs._held.for_layer.outliers) == 0
 
 
 @pytest.mark.parametrize("real", [1, 20])

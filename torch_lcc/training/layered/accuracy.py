@@ -18,8 +18,7 @@ from torch import Tensor
 from torch_lcc.field import scaling
 from torch_lcc.field.scaling import Array
 from torch_lcc.field.tensor import FieldTensor, Shape
-from torch_lcc.program.products import Product
-from torch_lcc.training.layered.local import pooled
+from torch_lcc.program.products import Dense, Product
 from torch_lcc.training.layered.widths import Contraction
 from torch_lcc.training.scales import Mask, Side
 
@@ -44,8 +43,13 @@ class Norms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Restored:
-    """`by_position` and `faintness`, the squared relative error of its patch, are by row."""
+class DecodedProduct:
+    """A layer's result as real numbers, with what is needed to judge its rounding errors.
+
+    `rows` and `columns` have the operands' scales. `by_position` compares error and result at each
+    position of each row, and `by_column` in each column. For images, `faintness` is each row's
+    largest squared relative error in a patch of the input.
+    """
 
     values: Tensor
     rows: Side
@@ -59,7 +63,7 @@ class Restored:
         return Norms(*(x.sum(1) for x in self.by_position))
 
     def doubts(self, tolerance: float) -> tuple[Mask, Mask]:
-        """The rows and the columns that are not known to be within it, misfits apart."""
+        """The rows and the columns that are not known to be within it, outliers apart."""
         rows = self.by_row.beyond(tolerance)
         if self.faintness is not None:
             missed = self.by_position.beyond(_POSITION * tolerance).sum(1)
@@ -76,7 +80,7 @@ def of_rows(
     product: Product,
     contraction: Contraction,
     backward: bool,
-) -> Restored:
+) -> DecodedProduct:
     """An output, or with `backward` an input's gradient, whose rows are spread over the shards."""
     height, channels, *size = shards[0].shape
     count, inner = len(rows.steps), math.prod(size)
@@ -90,13 +94,13 @@ def of_rows(
         scaling.restore(
             own, rows.steps[None, span], across, table, by_position[None, span], by_column
         )
-    energies = pooled(product, rows.energies, backward)
-    filled = pooled(product, (rows.energies > 0) / math.prod(product.weight_shape[2:]), backward)
+    energies = _pooled(product, rows.energies, backward)
+    filled = _pooled(product, (rows.energies > 0) / math.prod(product.weight_shape[2:]), backward)
     faintness = None
     if inner > 1:
         faintness = (filled * contraction.terms / 12 / np.maximum(energies, 1e-300)).max(1)
     errors = _errors(rows.steps[None], energies[None], filled[None], columns)
-    return Restored(
+    return DecodedProduct(
         values,
         rows,
         columns,
@@ -108,7 +112,7 @@ def of_rows(
 
 def of_weight(
     integers: FieldTensor, rows: Side, columns: Side, dtype: torch.dtype, groups: int
-) -> Restored:
+) -> DecodedProduct:
     """A weight's gradient. Its columns are the input's channels, each with all its taps."""
     values, taps = _empty(integers.shape, dtype), math.prod(integers.shape[2:])
     down = rows.steps.reshape(groups, -1)
@@ -119,7 +123,7 @@ def of_weight(
     errors = _errors(down, energies, np.sign(energies), columns)
     by_rows = Norms(errors[0], by_row.reshape(-1, 1) / taps)
     by_columns = Norms(errors[1], by_column.reshape(-1, taps).mean(1))
-    return Restored(values, rows, columns, by_rows, by_columns, None)
+    return DecodedProduct(values, rows, columns, by_rows, by_columns, None)
 
 
 def _errors(steps: Array, energies: Array, filled: Array, columns: Side) -> tuple[Array, Array]:
@@ -143,3 +147,26 @@ def _errors(steps: Array, energies: Array, filled: Array, columns: Side) -> tupl
 def _empty(shape: Shape, dtype: torch.dtype) -> Tensor:
     wide = torch.float64 if dtype == torch.float64 else torch.float32
     return torch.empty(shape, dtype=wide, device="cpu")
+
+
+def _pooled(product: Product, by_position: Array, backward: bool) -> Array:
+    """For each position of a result, the sum of `by_position` over those that it is made from."""
+    if isinstance(product, Dense):
+        return by_position
+    sizes, places = product.size, product.places
+    values = by_position.reshape(len(by_position), *(places if backward else sizes))
+    for axis, (size, count, kernel, stride, padding, dilation) in enumerate(
+        zip(sizes, places, *product.geometry, strict=True), 1
+    ):
+        values = np.moveaxis(values, axis, 0)
+        padded = np.zeros((size + 2 * padding, *values.shape[1:]))
+        taps = [padded[tap * dilation :: stride][:count] for tap in range(kernel)]
+        if backward:
+            for tap in taps:
+                tap += values
+            values = padded[padding : padding + size]
+        else:
+            padded[padding : padding + size] = values
+            values = sum(taps[1:], taps[0])
+        values = np.moveaxis(values, 0, axis)
+    return values.reshape(len(values), -1)

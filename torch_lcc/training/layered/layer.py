@@ -20,15 +20,14 @@ from torch_lcc.field.tensor import Field, FieldTensor, Shape
 from torch_lcc.program.products import Product
 from torch_lcc.rounds.report import StepReport, timing
 from torch_lcc.training import rows, scales
-from torch_lcc.training.encoded import EncodedRows
+from torch_lcc.training.encoded import EncodedRows, LayerInputs
 from torch_lcc.training.freivalds import Sketches, combine_rows, equal
-from torch_lcc.training.held import LayerInputs
 from torch_lcc.training.layered import accuracy
-from torch_lcc.training.layered.keeping import BalancedWeight, Keeper
-from torch_lcc.training.layered.mending import Mender, Operand
+from torch_lcc.training.layered.cache import BalancedWeight, WeightCache
+from torch_lcc.training.layered.recomputation import Operand, Recomputer
 from torch_lcc.training.layered.rollback import Watch
 from torch_lcc.training.layered.widths import Needs, widths
-from torch_lcc.training.options import Options
+from torch_lcc.training.planning import Options
 from torch_lcc.training.rows import Rows
 from torch_lcc.training.scales import Rounding, Side, Table
 
@@ -36,7 +35,7 @@ from torch_lcc.training.scales import Rounding, Side, Table
 class Layer(NamedTuple):
     """A product with a weight, on inputs of `shape`, which may be `stored` on the workers already.
 
-    With a `keeper`, a weight that is not trained stays there.
+    With a `cache`, a weight that is not trained stays there.
     """
 
     session: Session
@@ -46,19 +45,19 @@ class Layer(NamedTuple):
     product: Product
     shape: Shape
     watch: Watch
-    keeper: Keeper | None
+    cache: WeightCache | None
     stored: LayerInputs | None = None
 
     def private(self) -> Layer:
         """For a weight that may depend on data, so that even a repetition must not show."""
-        return self._replace(options=self.options._replace(private_weights=True), keeper=None)
+        return self._replace(options=self.options._replace(private_weights=True), cache=None)
 
 
 class LayerCall:
     """One use of a layer. It owns the shares that its backward pass reuses."""
 
     def __init__(self, layer: Layer, needs: Needs) -> None:
-        session, options, report, name, product, shape, _, keeper, stored = layer
+        session, options, report, name, product, shape, _, cache, stored = layer
         self._session, self._options, self._report = session, options, report
         self._name, self._product, self.needs, self._stored = name, product, needs, stored
         self._private = options.private_weights and options.privacy > 0
@@ -70,9 +69,9 @@ class LayerCall:
         self._fields = self._widths.forward.field(), self._widths.backward.field()
         self.field = max(self._fields, key=lambda field: field.modulus)
         self._taps = math.prod(product.weight_shape[2:])
-        self._mender = Mender(product, name, options.precision, report)
+        self._recomputer = Recomputer(product, name, options.precision, report)
         self._kept_weight, self._inputs = EncodedOperand([0]), Operand(None)
-        self._keeper, self._owns_weight = keeper, True
+        self._cache, self._owns_weight = cache, True
 
     def forward(self, x: Tensor | None, weight: Tensor) -> Tensor:
         """`x` is None if the inputs are stored already."""
@@ -86,8 +85,8 @@ class LayerCall:
                 self._hold_weight(weight)
                 used, (down, across) = self._kept_weight, self._fit_inputs(x)
             else:
-                if self._keeper is not None and needs.weight_gradient:
-                    self._keeper.forget(self._name)
+                if self._cache is not None and needs.weight_gradient:
+                    self._cache.forget(self._name)
                 table, inputs = self._table(weight), self._balance_inputs(x)
                 down, steps = self._input_scales.rows, self._input_scales.columns.steps
                 across, rounding = scales.fit_rows(table, steps, own.of_output.norm)
@@ -111,7 +110,7 @@ class LayerCall:
                 shards, down, across, dtype, self._product, own.of_output, False
             )
             tolerance = accuracy.tolerance(own.of_output, self._options.precision)
-            y = self._mender.output(result, tolerance, self._inputs, self._weight)
+            y = self._recomputer.output(result, tolerance, self._inputs, self._weight)
         if not needs.weight_gradient:
             self._inputs = Operand(None)
         return y
@@ -149,8 +148,8 @@ class LayerCall:
                     integers, outputs, channels, dtype, self._product.groups
                 )
                 tolerance = accuracy.tolerance(own.of_weight, precision)
-                of_weight = self._mender.weight_gradient(
-                    result, tolerance, given, self._inputs, rows_.misfits
+                of_weight = self._recomputer.weight_gradient(
+                    result, tolerance, given, self._inputs, rows_.outliers
                 )
             if needs.input_gradient:
                 shards = [terms[0] for terms in decoded.terms[-1]]
@@ -159,8 +158,8 @@ class LayerCall:
                     shards, samples, channels, dtype, self._product, own.of_input, True
                 )
                 tolerance = accuracy.tolerance(own.of_input, precision)
-                of_input = self._mender.input_gradient(
-                    result, tolerance, given, self._weight, rows_.misfits
+                of_input = self._recomputer.input_gradient(
+                    result, tolerance, given, self._weight, rows_.outliers
                 )
         return of_input, of_weight
 
@@ -168,7 +167,7 @@ class LayerCall:
         """Returns how to round them, unless they are stored."""
         if self._stored is not None:
             self._x, self._input_scales = self._stored.encoded, self._stored.scales
-            self._inputs = Operand(None, self._stored.misfits)
+            self._inputs = Operand(None, self._stored.outliers)
             return None
         assert x is not None
         table = Table(Rows.of(x, f"the input of {self._name}"))
@@ -176,7 +175,7 @@ class LayerCall:
         self._input_scales, rounding = scales.balance(
             table, self._widths.input_level, self._options.hides_scales
         )
-        self._inputs = Operand(x, scales.misfits_of(table, self._input_scales))
+        self._inputs = Operand(x, scales.outliers_of(table, self._input_scales))
         return rounding
 
     def _fit_inputs(self, x: Tensor) -> tuple[Side, Side]:
@@ -208,8 +207,8 @@ class LayerCall:
         own = self._widths
         kept = (
             None
-            if self._keeper is None
-            else self._keeper.get(
+            if self._cache is None
+            else self._cache.get(
                 self._name,
                 (self._product.groups, own.weight_level, own.weight_field, self._private),
                 weight,
@@ -233,11 +232,11 @@ class LayerCall:
         if self._options.secrets:
             own = operand.shares
             operand.check = lambda rank, share: equal(share, own[rank - 1])
-        return BalancedWeight(balanced, scales.misfits_of(table, balanced), operand)
+        return BalancedWeight(balanced, scales.outliers_of(table, balanced), operand)
 
     def _use(self, weight: Tensor, balanced: BalancedWeight) -> None:
-        self._weight_scales, misfits, self._kept_weight = balanced
-        self._weight = Operand(weight, misfits)
+        self._weight_scales, outliers, self._kept_weight = balanced
+        self._weight = Operand(weight, outliers)
 
     def _encode_weight(self, rounding: Rounding, field: Field, streamed: bool) -> EncodedOperand:
         """If it is large and `streamed`, its pieces leave as they are encoded."""

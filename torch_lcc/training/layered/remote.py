@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.torch_internals import NO_TORCH_FUNCTION, pytree, tensor_without_storage
-from torch_lcc.training.held import HeldBatch, LayerInputs
+from torch_lcc.training.encoded import HeldBatch, LayerInputs
 
 _RESHAPES = {"view", "_unsafe_view", "reshape", "squeeze", "unsqueeze", "detach", "alias"}
 _RESHAPES |= {"flatten", "unflatten"}

@@ -16,11 +16,10 @@ from torch_lcc.modules import first_layer
 from torch_lcc.program.products import Dense
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import scales
-from torch_lcc.training.encoded import EncodedRows, ExactRows
+from torch_lcc.training.encoded import EncodedRows, ExactRows, HeldBatch, LayerInputs
 from torch_lcc.training.freivalds import Sketches
-from torch_lcc.training.held import HeldBatch, LayerInputs
 from torch_lcc.training.layered import widths
-from torch_lcc.training.options import Options
+from torch_lcc.training.planning import Options
 from torch_lcc.training.rows import Rows
 from torch_lcc.training.scales import Table
 
@@ -66,9 +65,9 @@ def _balanced(
     field = widths.field_for(max(terms), level, precision)
     balanced, rounding = scales.balance(table, level, options.hides_scales, lasting=True)
     if not options.hides_scales:
-        fitting = table.x.without(torch.from_numpy(balanced.rows.misfits)).extremes()
+        fitting = table.x.without(torch.from_numpy(balanced.rows.outliers)).extremes()
         losses.warn_of_faint(fitting, "inputs", precision, "Standardise the columns", [1])
     sketches = Sketches(options.secrets, Dense(())) if options.secrets else None
     shape = tuple(x.shape)
     encoded = EncodedRows(session, shape, field, partial(rounding.embed, field), report, sketches)
-    return LayerInputs(shape, encoded, balanced, scales.misfits_of(table, balanced))
+    return LayerInputs(shape, encoded, balanced, scales.outliers_of(table, balanced))

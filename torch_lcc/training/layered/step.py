@@ -13,13 +13,13 @@ from torch_lcc.cluster.session import Session
 from torch_lcc.errors import WorkerMemoryError
 from torch_lcc.program.products import Dense, Product
 from torch_lcc.rounds.report import StepReport
+from torch_lcc.training.layered.cache import WeightCache
 from torch_lcc.training.layered.function import CodedProduct, needs_of
-from torch_lcc.training.layered.keeping import Keeper
 from torch_lcc.training.layered.layer import Layer, LayerCall
 from torch_lcc.training.layered.remote import RemoteTensor
 from torch_lcc.training.layered.rollback import Watch
 from torch_lcc.training.layered.weights import Weight
-from torch_lcc.training.options import Options
+from torch_lcc.training.planning import Options
 
 
 class Step(NamedTuple):
@@ -29,7 +29,7 @@ class Step(NamedTuple):
     options: Options
     report: StepReport
     watch: Watch
-    keeper: Keeper
+    cache: WeightCache
     begin: Callable[[], None]
 
     def multiply(
@@ -45,7 +45,7 @@ class Step(NamedTuple):
             product,
             shape,
             self.watch,
-            self.keeper,
+            self.cache,
         )
         # Anything in a weight's place but a whole parameter may depend on data, so is never public.
         layer = layer if found.whole else layer.private()

@@ -2,22 +2,69 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field import quantize
 from torch_lcc.field.tensor import Shape, squeezed
-from torch_lcc.training.one_round import links
+
+
+class Link(NamedTuple):
+    """The sigmoid or log-softmax in which a model ends, when its loss does not apply one itself.
+
+    `requirement` says how a model must end, and `functions` are the ways to write that.
+    """
+
+    requirement: str
+    layers: tuple[type, ...]
+    functions: frozenset[Any]
+    apply: Callable[[Tensor], Tensor]
+
+
+SIGMOID = Link(
+    "nn.BCELoss needs a model that ends in a sigmoid, and has no other",
+    (nn.Sigmoid,),
+    frozenset(
+        {torch.sigmoid, torch.sigmoid_, Tensor.sigmoid, Tensor.sigmoid_, torch.special.expit}
+    ),
+    torch.sigmoid,
+)
+LOG_SOFTMAX = Link(
+    "nn.NLLLoss needs a model that ends in a log-softmax over the classes, and has no other",
+    (nn.LogSoftmax,),
+    frozenset({torch.log_softmax, Tensor.log_softmax, F.log_softmax, torch.special.log_softmax}),
+    lambda z: z.log_softmax(-1),
+)
+
+
+class _Skipping(TorchFunctionMode):
+    def __init__(self, link: Link) -> None:
+        super().__init__()
+        self._functions = link.functions
+
+    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in self._functions:
+            return args[0] if args else kwargs["input"]
+        return func(*args, **(kwargs or {}))
+
+
+def without(link: Link | None) -> contextlib.AbstractContextManager[object]:
+    """A context in which a model skips its link function, since one round works on logits."""
+    return contextlib.nullcontext() if link is None else _Skipping(link)
+
 
 LAYERED_ADVICE = (
     "Omit criterion and call your loss on model(inputs): layer-by-layer mode takes any "
     "model and any loss."
 )
-_LINKS = {nn.BCELoss: links.SIGMOID, nn.NLLLoss: links.LOG_SOFTMAX}
+_LINKS = {nn.BCELoss: SIGMOID, nn.NLLLoss: LOG_SOFTMAX}
 _SUPPORTED = (nn.MSELoss, nn.BCEWithLogitsLoss, nn.CrossEntropyLoss, *_LINKS)
 
 
@@ -87,17 +134,17 @@ class Criterion:
 
     def logits(self, outputs: Tensor) -> Tensor:
         """For the outputs of a model that may end in this criterion's link."""
-        if self.link is links.LOG_SOFTMAX and outputs.logsumexp(-1).abs().max() < 1e-5:
+        if self.link is LOG_SOFTMAX and outputs.logsumexp(-1).abs().max() < 1e-5:
             raise ValueError(
                 "with NLLLoss, polynomial_loss takes the logits from before the log-softmax, which "
                 "drops their level"
             )
-        if self.link is links.SIGMOID and ((outputs <= 0) | (outputs >= 1)).any():
+        if self.link is SIGMOID and ((outputs <= 0) | (outputs >= 1)).any():
             raise ValueError(
                 "with BCELoss, polynomial_loss takes probabilities between 0 and 1, and a "
                 "saturated one has lost its logit; compute them in float64"
             )
-        return outputs.logit() if self.link is links.SIGMOID else outputs
+        return outputs.logit() if self.link is SIGMOID else outputs
 
     def divisor(self, labels: Labels) -> float:
         """What the reduction divides the sum of the losses by."""

@@ -1,9 +1,10 @@
-"""What kind of model a module is, for one-round mode."""
+"""Runs a module on stand-ins for its tensors, to learn what one-round mode can do with it."""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
@@ -15,16 +16,16 @@ from torch import Tensor, nn
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field.tensor import Shape
 from torch_lcc.modules import dtype_of, first_layer
+from torch_lcc.program.trace import cpu_by_default
 from torch_lcc.torch_internals import (
     DropoutLayer,
     LossLayer,
     TorchDispatchMode,
+    buffer_slots,
     forward_hooks,
     parameter_slots,
 )
-from torch_lcc.training.one_round import links
-from torch_lcc.training.one_round.criteria import LAYERED_ADVICE
-from torch_lcc.training.one_round.substitution import substituted, tensors
+from torch_lcc.training.one_round.criteria import LAYERED_ADVICE, Link, without
 
 _RESHAPING = (nn.Identity, nn.Flatten, nn.Unflatten)
 _POLYNOMIAL = (
@@ -44,7 +45,7 @@ _LIBRARIES = ("torch.", "torch_lcc.", "builtins")
 _BOOKKEEPING, _DEPTH = frozenset(vars(nn.Module())), 4
 
 
-def require_polynomial_layers(module: nn.Module, link: links.Link | None) -> None:
+def require_polynomial_layers(module: nn.Module, link: Link | None) -> None:
     """Name every torch layer that is not polynomial. Tracing judges the user's own classes."""
     refused = [
         f"{name or 'the module'} ({type(layer).__name__})"
@@ -140,7 +141,7 @@ class Probe:
     No secret enters, so what is learnt here may shape the public program.
     """
 
-    def __init__(self, module: nn.Module, row: Shape, link: links.Link | None) -> None:
+    def __init__(self, module: nn.Module, row: Shape, link: Link | None) -> None:
         """It runs without the `link`, once that has been found at its end."""
         self._link, self._linear_for = link, dict[int, bool]()
         self._module, self._generator = module, torch.Generator().manual_seed(0)
@@ -149,7 +150,7 @@ class Probe:
             name: self._random(x.shape, x.dtype) / max(1, x[:1].numel() if x.ndim else 1) ** 0.5
             if x.is_floating_point()
             else (self._random(x.shape, torch.float32) > 0).to(x.dtype)
-            for name, x in tensors(module).items()
+            for name, x in named_tensors(module).items()
         }
         self._x = self._random((3, *row), self._dtype)
         try:
@@ -246,7 +247,7 @@ class Probe:
         with torch.inference_mode(False), torch.enable_grad():
             one = torch.ones((), dtype=self._dtype, device="cpu", requires_grad=True)
             state = {name: x * one if name in own else x.clone() for name, x in self._state.items()}
-            with substituted(self._module, state), links.without(self._link):
+            with substituted(self._module, state), without(self._link):
                 z = self._module(self._x.clone())
             energy = (z * self._z.clone()).sum()
             slope = energy.requires_grad and torch.autograd.grad(energy, one, allow_unused=True)[0]
@@ -255,7 +256,7 @@ class Probe:
     def _random(self, shape: Shape, dtype: torch.dtype) -> Tensor:
         return torch.randn(shape, generator=self._generator, device="cpu").to(dtype)
 
-    def _ends_in(self, link: links.Link) -> bool:
+    def _ends_in(self, link: Link) -> bool:
         copies = {name: value.clone() for name, value in self._state.items()}
         with torch.no_grad(), torch.random.fork_rng(devices=[]), substituted(self._module, copies):
             return self._close(self._module(self._x.clone()), link.apply(self._z))
@@ -264,7 +265,7 @@ class Probe:
         self, state: Mapping[str, Tensor], x: Tensor, observer: _Operations | None = None
     ) -> Tensor:
         copies, x = {name: value.clone() for name, value in state.items()}, x.clone()
-        with torch.no_grad(), substituted(self._module, copies), links.without(self._link):
+        with torch.no_grad(), substituted(self._module, copies), without(self._link):
             with observer or contextlib.nullcontext():
                 z: Tensor = self._module(x)
             return z
@@ -272,3 +273,33 @@ class Probe:
     def _close(self, a: Tensor, b: Tensor) -> bool:
         tolerance = max(1e-5, 4 * torch.finfo(self._dtype).eps)
         return a.shape == b.shape and bool((a - b).abs().max() <= tolerance * b.abs().max())
+
+
+def named_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """A module's parameters and buffers."""
+    return {**dict(module.named_parameters()), **dict(module.named_buffers())}
+
+
+@contextmanager
+def substituted(module: nn.Module, replacements: Mapping[str, Tensor]) -> Iterator[None]:
+    """Replace every parameter and buffer, then undo that and whatever `forward` has assigned.
+
+    The replacements are on the CPU, so tensors that `forward` makes meanwhile go there too.
+    `torch.func.functional_call` leaves the replacements behind in a layer that occurs twice.
+    """
+    by_id = {id(x): replacements[name] for name, x in named_tensors(module).items()}
+    tables: list[dict[str, Any]] = [
+        table
+        for layer in module.modules()
+        for table in (parameter_slots(layer), buffer_slots(layer), vars(layer))
+    ]
+    originals = [dict(table) for table in tables]
+    try:
+        for table in tables:
+            table.update({name: by_id[id(x)] for name, x in table.items() if id(x) in by_id})
+        with cpu_by_default():
+            yield
+    finally:
+        for table, original in zip(tables, originals, strict=True):
+            table.clear()
+            table.update(original)

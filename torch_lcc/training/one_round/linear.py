@@ -31,7 +31,7 @@ from torch_lcc.training.one_round.gradient import (
 )
 from torch_lcc.training.one_round.peaks import Inputs, PeakRows
 from torch_lcc.training.one_round.surrogate import Surrogate
-from torch_lcc.training.options import Options
+from torch_lcc.training.planning import Options
 
 
 class LinearGradient(Gradient):

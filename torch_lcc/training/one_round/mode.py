@@ -24,9 +24,8 @@ from torch_lcc.field.tensor import Shape
 from torch_lcc.modules import Decoded
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import rows
-from torch_lcc.training.encoded import ExactRows
-from torch_lcc.training.held import HeldBatch, LayerInputs
-from torch_lcc.training.one_round import inspection, sharing, substitution, surrogate
+from torch_lcc.training.encoded import ExactRows, HeldBatch, LayerInputs
+from torch_lcc.training.one_round import inspection, sharing, surrogate
 from torch_lcc.training.one_round.centres import Centre, Centres, fingerprint
 from torch_lcc.training.one_round.criteria import Criterion, Labels
 from torch_lcc.training.one_round.gradient import Gradient, Supervision
@@ -34,7 +33,7 @@ from torch_lcc.training.one_round.linear import LinearGradient
 from torch_lcc.training.one_round.network import NetworkGradient
 from torch_lcc.training.one_round.peaks import Inputs
 from torch_lcc.training.one_round.surrogate import Objective, Surrogate
-from torch_lcc.training.options import Options
+from torch_lcc.training.planning import Options
 
 
 class SupervisedBatch(HeldBatch):
@@ -167,7 +166,7 @@ class OneRound:
         criterion = self._criterion
         weights = {
             name: quantize.as_tensor(x, name).clone()
-            for name, x in substitution.tensors(self._module).items()
+            for name, x in inspection.named_tensors(self._module).items()
         }
         logits = [self._gradient_for(b).logits(b.inputs, weights, report) for b in batches]
         labels = [batch.supervision.labels for batch in batches]
@@ -202,7 +201,7 @@ class OneRound:
         return self._centres.save((batch.fingerprint, batch.centre) for batch in self._live())
 
     def load(self, saved: Mapping[str, Any]) -> None:
-        self._centres.load(saved, substitution.tensors(self._module))
+        self._centres.load(saved, inspection.named_tensors(self._module))
         for batch in self._live():
             batch.centre, batch.stale = self._centres.claim(batch.fingerprint), True
 

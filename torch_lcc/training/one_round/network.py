@@ -21,17 +21,17 @@ from torch_lcc.program.trace import trace
 from torch_lcc.program.value import Value
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import rows
-from torch_lcc.training.one_round import links, substitution
-from torch_lcc.training.one_round.criteria import LAYERED_ADVICE
+from torch_lcc.training.one_round.criteria import LAYERED_ADVICE, Link, without
 from torch_lcc.training.one_round.gradient import (
     Gradient,
     Supervision,
     weight_limit,
     weights_argument,
 )
+from torch_lcc.training.one_round.inspection import named_tensors, substituted
 from torch_lcc.training.one_round.peaks import Inputs
 from torch_lcc.training.one_round.surrogate import Surrogate
-from torch_lcc.training.options import Options
+from torch_lcc.training.planning import Options
 
 
 class NetworkGradient(Gradient):
@@ -44,7 +44,7 @@ class NetworkGradient(Gradient):
         output: Shape,
         head: list[str],
         options: Options,
-        link: links.Link | None,
+        link: Link | None,
     ) -> None:
         self.output, self._row, self._head = output, row, head
         self._module, self._options, self._link = module, options, link
@@ -64,7 +64,7 @@ class NetworkGradient(Gradient):
         surrogate, shared = supervision.objective.surrogate, x.shared
         parameters = self._module.named_parameters()
         names = [name for name, p in parameters if p.requires_grad or name in self._head]
-        state = _operands(substitution.tensors(self._module))
+        state = _operands(named_tensors(self._module))
         for name, tensor in state.items():
             if tensor.ndim > 1 and tensor.is_floating_point():
                 losses.warn_of_faint(tensor, name, shared.precision, "Rescale that layer", [0, 1])
@@ -87,7 +87,7 @@ class NetworkGradient(Gradient):
         for times, batch in ((-blanks / 2, zeros), (bool(len(x.own)), own)):
             if times:
                 local = self._local(
-                    partial(self._pass, surrogate, names), batch, substitution.tensors(self._module)
+                    partial(self._pass, surrogate, names), batch, named_tensors(self._module)
                 )
                 own_loss, own_gradients = self._read(surrogate, names, state, local)
                 loss += times * own_loss
@@ -100,7 +100,7 @@ class NetworkGradient(Gradient):
 
     def logits(self, x: Inputs, weights: Mapping[str, Tensor], report: StepReport) -> Tensor:
         shared = x.shared
-        weights = {name: weights[name] for name in substitution.tensors(self._module)}
+        weights = {name: weights[name] for name in named_tensors(self._module)}
         function = self._function(shared.shard[0], None, [])
         operands: list[EncodedOperand | Tensor] = [shared.operand, *_operands(weights).values()]
         (shards,) = shared.session.compute(function, operands, report)
@@ -140,14 +140,12 @@ class NetworkGradient(Gradient):
         return float(surrogate.loss(moment, results[len(names)])), gradients
 
     def _outputs(self, x: Tensor, state: dict[str, Tensor]) -> Tensor:
-        with substitution.substituted(self._module, state), links.without(self._link):
+        with substituted(self._module, state), without(self._link):
             z: Tensor = self._module(x.reshape(len(x), *self._row))
         return z.reshape(len(x), -1)
 
     def _forward(self, x: Tensor, *tensors: Tensor) -> list[Tensor]:
-        return [
-            self._outputs(x, dict(zip(substitution.tensors(self._module), tensors, strict=True)))
-        ]
+        return [self._outputs(x, dict(zip(named_tensors(self._module), tensors, strict=True)))]
 
     def _pass(
         self, surrogate: Surrogate, names: Sequence[str], x: Tensor, s: Tensor, *tensors: Tensor
@@ -157,7 +155,7 @@ class NetworkGradient(Gradient):
         A weighted surrogate's factors come before the module's tensors.
         """
         c, tensors = (tensors[0], tensors[1:]) if surrogate.weighted else (None, tensors)
-        state = dict(zip(substitution.tensors(self._module), tensors, strict=True))
+        state = dict(zip(named_tensors(self._module), tensors, strict=True))
 
         def outputs(trained: list[Tensor]) -> Tensor:
             return self._outputs(x.clone(), {**state, **dict(zip(names, trained, strict=True))})
@@ -178,7 +176,7 @@ class NetworkGradient(Gradient):
     def _compile(
         self, rows: int, surrogate: Surrogate | None, names: tuple[str, ...], _modes: object
     ) -> CompiledFunction:
-        options, state = self._options, substitution.tensors(self._module)
+        options, state = self._options, named_tensors(self._module)
         arguments = [Argument("inputs", (rows, self._widths[0]))]
         body: Callable[..., list[Tensor]] = self._forward
         if surrogate is not None:

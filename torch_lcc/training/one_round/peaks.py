@@ -17,10 +17,10 @@ from torch_lcc.field import quantize
 from torch_lcc.field.tensor import Field, FieldTensor
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.rounds.report import StepReport
-from torch_lcc.training import columns
 from torch_lcc.training.encoded import EncodedRows
 from torch_lcc.training.freivalds import Sketches
 from torch_lcc.training.rows import Rows
+from torch_lcc.training.scales import data_sizes
 
 # A row is odd if its peak is this far above or below the median row's.
 _TOWERING, _FAINT = 2.0**6, 2.0**-8
@@ -82,7 +82,7 @@ class Inputs(NamedTuple):
 
 def odd_rows(x: Rows, by_column: bool, faint: bool = True) -> Tensor:
     """A mask of the rows that tower over the others and, with `faint`, of those far below them."""
-    inverse = torch.from_numpy(1 / columns.of_data(x)[0]) if by_column else None
+    inverse = torch.from_numpy(1 / data_sizes(x)[0]) if by_column else None
     peaks = torch.empty(len(x), dtype=torch.float64, device="cpu")
     for rows, part in x.parts():
         sizes = part.abs()

@@ -16,15 +16,14 @@ from torch_lcc.field.tensor import Field, FieldTensor, field_holding
 from torch_lcc.program.products import Dense
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import scales
-from torch_lcc.training.encoded import EncodedRows
+from torch_lcc.training.encoded import EncodedRows, LayerInputs
 from torch_lcc.training.freivalds import Sketches
-from torch_lcc.training.held import LayerInputs
 from torch_lcc.training.one_round import peaks
 from torch_lcc.training.one_round.criteria import Labels
 from torch_lcc.training.one_round.gradient import Gradient, Supervision, TermWeights, weight_limit
 from torch_lcc.training.one_round.peaks import Inputs, PeakRows
 from torch_lcc.training.one_round.surrogate import Objective
-from torch_lcc.training.options import Options
+from torch_lcc.training.planning import Options
 from torch_lcc.training.rows import Rows
 from torch_lcc.training.scales import Table
 
@@ -121,7 +120,7 @@ def _term_weights(x: Inputs, weights: Tensor, precision: int, report: StepReport
 
 
 def for_layer(x: Tensor, encoded: Inputs, labels: Labels, ones: bool) -> LayerInputs:
-    """A linear model's inputs as its layer takes them. Every blank row is then a misfit."""
+    """A linear model's inputs as its layer takes them. Every blank row is then an outlier."""
     shared = encoded.shared
     assert shared.scales is not None
     blank = encoded.odd if labels.kept is None else encoded.odd | ~labels.kept
@@ -146,7 +145,7 @@ def fetch_rounded(x: PeakRows, view: LayerInputs | None, report: StepReport) -> 
         stacklevel=2,
     )
     values = x.rounded(report) * torch.from_numpy(view.scales.rows.steps)[:, None]
-    values[torch.from_numpy(view.scales.rows.misfits)] = view.misfits.double()
+    values[torch.from_numpy(view.scales.rows.outliers)] = view.outliers.double()
     values = values[:, : x.width - view.ones]
     return values if view.shift is None else values + view.shift
 

@@ -1,7 +1,7 @@
-"""Completing a decoded product on the owner: its misfits, and whatever rounding has spoilt.
+"""Completes a decoded product on the owner: its outliers, and whatever rounding has spoilt.
 
 Workers cannot tell, since no request depends on it. Where an operand is no longer at hand, the
-misfits still are, and a warning names the rest.
+outliers still are, and a warning names the rest.
 """
 
 from __future__ import annotations
@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from torch_lcc.field import losses, quantize
-from torch_lcc.program.products import Product
+from torch_lcc.program.products import Dense, Product
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.torch_internals import change_count
-from torch_lcc.training.layered.accuracy import Restored
-from torch_lcc.training.layered.local import Local
+from torch_lcc.training.layered.accuracy import DecodedProduct
 from torch_lcc.training.scales import Mask
 
 # A warning needs an error this many times the tolerance, but no more than this in all.
@@ -27,14 +26,14 @@ _FEW_ENTRIES, _MANY = 4, 1 / 16
 
 
 class Operand:
-    """A tensor, for as long as it is unchanged, and a copy of those rows of it that are misfits.
+    """A tensor, for as long as it is unchanged, and a copy of those rows of it that are outliers.
 
     It holds a reference, as autograd would.
     """
 
-    def __init__(self, whole: Tensor | None, misfits: Tensor | None = None) -> None:
+    def __init__(self, whole: Tensor | None, outliers: Tensor | None = None) -> None:
         self._whole = None if whole is None else whole.detach()
-        self._changes, self.misfits = change_count(whole), misfits
+        self._changes, self.outliers = change_count(whole), outliers
 
     @property
     def at_hand(self) -> bool:
@@ -45,18 +44,22 @@ class Operand:
         return quantize.as_tensor(_select(self._whole, axis, mask), "")
 
 
-class Mender(NamedTuple):
+class Recomputer(NamedTuple):
+    """Replaces the rows and columns of one layer's results that are not accurate enough."""
+
     product: Product
     name: str
     precision: int
     report: StepReport
 
-    def output(self, result: Restored, tolerance: float, x: Operand, weight: Operand) -> Tensor:
-        local, y = Local(self.product), result.values
+    def output(
+        self, result: DecodedProduct, tolerance: float, x: Operand, weight: Operand
+    ) -> Tensor:
+        local, y = OnOwner(self.product), result.values
         rows, columns = self._doubts(result, tolerance, x.at_hand, "output")
         if not x.at_hand:
-            if x.misfits is not None and len(x.misfits):
-                self._put(y, 0, result.rows.misfits, local.forward(x.misfits, weight.take()))
+            if x.outliers is not None and len(x.outliers):
+                self._put(y, 0, result.rows.outliers, local.forward(x.outliers, weight.take()))
             return y
         if rows.any():
             self._put(y, 0, rows, local.forward(x.take(0, rows), weight.take()))
@@ -67,18 +70,23 @@ class Mender(NamedTuple):
         return y
 
     def input_gradient(
-        self, result: Restored, tolerance: float, signal: Operand, weight: Operand, misfits: Mask
+        self,
+        result: DecodedProduct,
+        tolerance: float,
+        signal: Operand,
+        weight: Operand,
+        outliers: Mask,
     ) -> Tensor:
-        """`misfits` are the weight's."""
-        local, gradient, groups = Local(self.product), result.values, self.product.groups
+        """`outliers` are the weight's."""
+        local, gradient, groups = OnOwner(self.product), result.values, self.product.groups
         rows, columns = self._doubts(result, tolerance, weight.at_hand, "input's gradient")
-        if weight.misfits is not None and misfits.any():
-            self.report.recomputed += len(weight.misfits)
+        if weight.outliers is not None and outliers.any():
+            self.report.recomputed += len(weight.outliers)
             if groups == 1:
-                gradient += local.input_gradient(signal.take(1, misfits), weight.misfits)
+                gradient += local.input_gradient(signal.take(1, outliers), weight.outliers)
             else:
-                kept = weight.misfits.new_zeros(self.product.weight_shape)
-                kept[torch.from_numpy(misfits)] = weight.misfits
+                kept = weight.outliers.new_zeros(self.product.weight_shape)
+                kept[torch.from_numpy(outliers)] = weight.outliers
                 gradient += local.input_gradient(signal.take(), kept, groups)
         if rows.any():
             self._put(
@@ -96,14 +104,14 @@ class Mender(NamedTuple):
         return gradient
 
     def weight_gradient(
-        self, result: Restored, tolerance: float, signal: Operand, x: Operand, misfits: Mask
+        self, result: DecodedProduct, tolerance: float, signal: Operand, x: Operand, outliers: Mask
     ) -> Tensor:
-        """`misfits` are the input's."""
-        local, gradient, groups = Local(self.product), result.values, self.product.groups
+        """`outliers` are the input's."""
+        local, gradient, groups = OnOwner(self.product), result.values, self.product.groups
         rows, columns = self._doubts(result, tolerance, x.at_hand, "gradient", by_column=False)
-        if x.misfits is not None and misfits.any():
-            self.report.recomputed += len(x.misfits)
-            gradient += local.weight_gradient(signal.take(0, misfits), x.misfits, groups)
+        if x.outliers is not None and outliers.any():
+            self.report.recomputed += len(x.outliers)
+            gradient += local.weight_gradient(signal.take(0, outliers), x.outliers, groups)
         if groups > 1:
             chosen, count = self._groups(rows, columns)
             if count:
@@ -119,12 +127,17 @@ class Mender(NamedTuple):
         return gradient
 
     def _doubts(
-        self, result: Restored, tolerance: float, at_hand: bool, what: str, by_column: bool = True
+        self,
+        result: DecodedProduct,
+        tolerance: float,
+        at_hand: bool,
+        what: str,
+        by_column: bool = True,
     ) -> tuple[Mask, Mask]:
         """The rows and columns to compute again; none unless the operands are `at_hand`."""
         if at_hand:
             rows, columns = result.doubts(tolerance)
-            return rows | result.rows.misfits, columns | result.columns.misfits
+            return rows | result.rows.outliers, columns | result.columns.outliers
         rows, columns = result.doubts(min(_ALWAYS_WARNS, _WARNING_FACTOR * tolerance))
         trouble = (
             "lost precision, as the sizes of its terms are too far apart for inputs that the owner "
@@ -140,8 +153,8 @@ class Mender(NamedTuple):
         else:  # In any batch, some rare input meets only signals that are next to nothing.
             columns = result.doubts(_ALWAYS_WARNS)[1]
             notable = 4 * columns.sum() > max(4, np.count_nonzero(result.columns.steps))
-        if notable or result.columns.misfits.any():
-            lost = np.flatnonzero(columns | result.columns.misfits).tolist()
+        if notable or result.columns.outliers.any():
+            lost = np.flatnonzero(columns | result.columns.outliers).tolist()
             losses.warn(name, "column", lost, trouble)
         return np.zeros_like(rows), np.zeros_like(columns)
 
@@ -179,3 +192,52 @@ def _select(x: Tensor, axis: int, mask: Mask | None) -> Tensor:
 def _indices(mask: Mask, length: int) -> Tensor:
     """A mask of groups stands for all their members."""
     return torch.from_numpy(np.flatnonzero(np.repeat(mask, length // len(mask))))
+
+
+class OnOwner:
+    """Computes parts of a layer's three products on the owner, in float64.
+
+    A part is some rows, or some channels. In a layer with groups, it takes whole groups of
+    channels.
+    """
+
+    def __init__(self, product: Product) -> None:
+        self._product = product
+        if not isinstance(product, Dense):
+            _, *self._settings = product.geometry
+
+    def forward(self, x: Tensor, weight: Tensor) -> Tensor:
+        x, weight = x.double(), weight.double()
+        if isinstance(self._product, Dense):
+            return x @ weight.mT
+        return torch.convolution(x, weight, None, *self._arguments(x.shape[1] // weight.shape[1]))
+
+    def input_gradient(self, signal: Tensor, weight: Tensor, groups: int = 1) -> Tensor:
+        signal, weight = signal.double(), weight.double()
+        if isinstance(self._product, Dense):
+            return signal @ weight
+        x = signal.new_empty(len(signal), groups * weight.shape[1], *self._product.size)
+        return self._backward(signal, x, weight, groups, 0)
+
+    def weight_gradient(self, signal: Tensor, x: Tensor, groups: int = 1) -> Tensor:
+        signal, x = signal.double(), x.double()
+        if isinstance(self._product, Dense):
+            return signal.mT @ x
+        weight = x.new_empty(signal.shape[1], x.shape[1] // groups, *self._product.weight_shape[2:])
+        return self._backward(signal, x, weight, groups, 1)
+
+    def _arguments(
+        self, groups: int
+    ) -> tuple[list[int], list[int], list[int], bool, list[int], int]:
+        stride, padding, dilation = map(list, self._settings)
+        return stride, padding, dilation, False, [0] * len(stride), groups
+
+    def _backward(
+        self, signal: Tensor, x: Tensor, weight: Tensor, groups: int, which: int
+    ) -> Tensor:
+        wanted = [which == 0, which == 1, False]
+        gradients = torch.ops.aten.convolution_backward(
+            signal, x, weight, None, *self._arguments(groups), wanted
+        )
+        gradient: Tensor = gradients[which]
+        return gradient

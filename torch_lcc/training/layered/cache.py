@@ -16,8 +16,10 @@ from torch_lcc.training.scales import Balanced
 
 
 class BalancedWeight(NamedTuple):
+    """A weight as shares, with its scales and the rows of it that are outliers."""
+
     scales: Balanced
-    misfits: Tensor
+    outliers: Tensor
     operand: EncodedOperand
 
 
@@ -27,8 +29,11 @@ class _Kept(NamedTuple):
     balanced: BalancedWeight
 
 
-class Keeper:
-    """A change is found by comparing with a copy, since `.data` and fused optimizers count none."""
+class WeightCache:
+    """Remembers which frozen weights the workers hold, so that each is sent only once.
+
+    A change is found by comparing with a copy, since `.data` and fused optimizers count none.
+    """
 
     def __init__(self) -> None:
         # By the parameter's name, then by the way in which a product uses it.
@@ -43,7 +48,7 @@ class Keeper:
         report: StepReport,
         encode: Callable[[Tensor], BalancedWeight],
     ) -> BalancedWeight | None:
-        """None while workers have no room for weights."""
+        """The weight as workers hold it, sent now if need be. None while they have no room."""
         caches, uses = session.pool.caches, self._kept.setdefault(name, {})
         key = use, weight.shape, weight.stride(), weight.storage_offset()
         kept = uses.get(key)

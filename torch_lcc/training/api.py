@@ -14,13 +14,14 @@ from torch_lcc.field import quantize
 from torch_lcc.rounds.monitor import Monitor
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.training.freivalds import Secrets
-from torch_lcc.training.marks import is_offloaded
 from torch_lcc.training.model import CodedModel
-from torch_lcc.training.options import Options
-from torch_lcc.training.planning import ModelPlan
+from torch_lcc.training.planning import ModelPlan, Options
+
+# The attribute in which `offload` leaves a `ForwardPatch` on a layer.
+PATCH = "_lcc_offloaded"
 
 
-class ModelFace:
+class ModelAPI:
     _coded: CodedModel
 
     @property
@@ -78,9 +79,9 @@ def coded_model(
 def _check_module(module: nn.Module) -> None:
     if not isinstance(module, nn.Module):
         raise TypeError(f"module must be an nn.Module, got {type(module).__name__}")
-    if any(isinstance(layer, ModelFace) for layer in module.modules()):
+    if any(isinstance(layer, ModelAPI) for layer in module.modules()):
         raise ValueError("the module is already wrapped; pass model.module")
-    if any(map(is_offloaded, module.modules())):
+    if any(getattr(vars(layer).get(PATCH), "model", None) for layer in module.modules()):
         raise ValueError("the module, or a layer of it, is already offloaded; call remove() first")
     if any(isinstance(p, nn.UninitializedParameter) for p in module.parameters()):
         raise ValueError("the module has lazy layers; call it once before wrapping it")
