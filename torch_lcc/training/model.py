@@ -28,10 +28,10 @@ from torch_lcc.training.batches import (
 )
 from torch_lcc.training.layered import sharing
 from torch_lcc.training.layered.cache import WeightCache
+from torch_lcc.training.layered.function import Step
 from torch_lcc.training.layered.interception import intercepts
 from torch_lcc.training.layered.mode import Layered
 from torch_lcc.training.layered.rollback import Watch
-from torch_lcc.training.layered.step import Step
 from torch_lcc.training.one_round.mode import OneRound, SupervisedBatch
 from torch_lcc.training.planning import ModelPlan, Options, Sessions
 

@@ -100,15 +100,15 @@ class Rounding:
 
 
 class Balanced(NamedTuple):
-    """No vector of n entries, along either axis, has a norm above `level` · √n."""
+    """No vector of n entries, along either axis, has a norm above `rms` · √n."""
 
-    level: float
+    rms: float
     rows: Side
     columns: Side
 
 
 def balance(
-    table: Table, level: float, by_column: bool = True, lasting: bool = False
+    table: Table, rms: float, by_column: bool = True, lasting: bool = False
 ) -> tuple[Balanced, Rounding]:
     """Without `by_column`, all columns have the step 1. A `lasting` tensor leaves the owner."""
     (groups, width, _), x = table.shape, table.x
@@ -126,7 +126,7 @@ def balance(
         energies, census = _survey(table, steps)
     if steps.min() <= 1 / _WIDEST or steps.max() >= _WIDEST:
         outliers[:] = True
-    position = (level - 0.5) * math.sqrt(width) * _MARGIN
+    position = (rms - 0.5) * math.sqrt(width) * _MARGIN
     down, rows = _scale_rows(x, energies, position, outliers)
     # Rows are within their bound now, and stay so when the columns beyond theirs are scaled down.
     entries = len(x) // groups * table.inner
@@ -140,8 +140,8 @@ def balance(
     columns = Side(
         steps, (census.energies * (position / excess) ** 2)[:, None], np.zeros(len(steps), bool)
     )
-    limit = level * math.sqrt(width)
-    return Balanced(level, rows, columns), Rounding(table, down, across, limit)
+    limit = rms * math.sqrt(width)
+    return Balanced(rms, rows, columns), Rounding(table, down, across, limit)
 
 
 def fit_rows(table: Table, steps: Array, norm: float) -> tuple[Side, Rounding]:
@@ -168,8 +168,8 @@ def fit_columns(table: Table, steps: Array, norm: float) -> tuple[Side, Rounding
     return side, Rounding(table, steps, table.spread(_inverse(own)), norm)
 
 
-def measure(table: Table, steps: Array, level: float, outliers: Mask) -> Balanced:
-    """For a matrix that was rounded at these `steps` for its columns alone, to at most `level`."""
+def measure(table: Table, steps: Array, rms: float, outliers: Mask) -> Balanced:
+    """For a matrix that was rounded at these `steps` for its columns alone, to at most `rms`."""
     across = table.spread(_inverse(steps))
     energies = _joined([scaling.row_energies(part, across) for _, part in table.parts()])
     rows = Side((~outliers).astype(np.float64), np.nan_to_num(energies), outliers)
@@ -178,7 +178,7 @@ def measure(table: Table, steps: Array, level: float, outliers: Mask) -> Balance
         scaling.add_column_energies(part, rows.steps[None, span], sums, peaks)
     by_column = np.nan_to_num(sums[0] * across[0] * across[0])
     columns = Side(np.where(peaks[0, :, 0] > 0, steps, 0), by_column, np.zeros(len(steps), bool))
-    return Balanced(level, rows, columns)
+    return Balanced(rms, rows, columns)
 
 
 def outliers_of(table: Table, balanced: Balanced) -> Tensor:

@@ -269,23 +269,23 @@ def test_operands_that_point_the_same_way_do_not_wrap(small, monkeypatch, name, 
     st.sampled_from([None, 1, 2]),
     st.booleans(),
 )
-def test_no_rounded_vector_exceeds_its_public_norm(spread, level, groups, by_column):
+def test_no_rounded_vector_exceeds_its_public_norm(spread, rms, groups, by_column):
     field, x = lcc.Field(80), uneven((6, 4, 3), *spread)
     table = scales.Table(Rows(x, "x"), groups)
 
     def squares(rounding):
         return bigints.lift(rounding.embed(field, 0, 6).reshape(-1)).reshape(6, 4, 3) ** 2
 
-    own = squares(scales.balance(table, level, by_column)[1])
-    assert own.sum(1 if groups is None else (1, 2)).max() <= level**2 * (12 if groups else 4)
+    own = squares(scales.balance(table, rms, by_column)[1])
+    assert own.sum(1 if groups is None else (1, 2)).max() <= rms**2 * (12 if groups else 4)
     columns = own.reshape(groups or 1, -1, 4, 3).sum((1, 3))
-    assert columns.max() <= level**2 * 18 / (groups or 1)
+    assert columns.max() <= rms**2 * 18 / (groups or 1)
     steps = uneven((1, 4 * (groups or 1)), 0, 20, 0).abs().numpy()
-    own = squares(scales.fit_rows(table, steps, 5 * level)[1])
-    assert own.sum(1 if groups is None else (1, 2)).max() <= (5 * level) ** 2
+    own = squares(scales.fit_rows(table, steps, 5 * rms)[1])
+    assert own.sum(1 if groups is None else (1, 2)).max() <= (5 * rms) ** 2
     steps = uneven((1, 6), 0, 20, 0).abs().numpy()[0]
-    own = squares(scales.fit_columns(scales.Table(table.x), steps, 5 * level)[1])
-    assert 4 * level**2 < own.sum((0, 2)).max() <= (5 * level) ** 2
+    own = squares(scales.fit_columns(scales.Table(table.x), steps, 5 * rms)[1])
+    assert 4 * rms**2 < own.sum((0, 2)).max() <= (5 * rms) ** 2
 
 
 def test_one_record_moves_opacuss_clipped_sum_by_one_norm(small):

@@ -15,9 +15,9 @@ from torch_lcc.field import quantize
 from torch_lcc.torch_internals import ExpandedWeight, FakeTensor, pytree
 from torch_lcc.training.batches import SharedInputs, held_of
 from torch_lcc.training.layered import rollback
+from torch_lcc.training.layered.function import Step
 from torch_lcc.training.layered.interception import Interception
 from torch_lcc.training.layered.remote import RemoteInputs, RemoteTensor
-from torch_lcc.training.layered.step import Step
 from torch_lcc.training.layered.usage import Usage
 
 

@@ -61,9 +61,9 @@ def _balanced(
 ) -> LayerInputs:
     precision, table = options.precision, Table(Rows(x, "inputs"))
     terms = x.shape[1] * taps, len(x) * table.inner
-    level = widths.level_for(precision, *terms)
-    field = widths.field_for(max(terms), level, precision)
-    balanced, rounding = scales.balance(table, level, options.hides_scales, lasting=True)
+    rms = widths.rms_for(precision, *terms)
+    field = widths.field_for(max(terms), rms, precision)
+    balanced, rounding = scales.balance(table, rms, options.hides_scales, lasting=True)
     if not options.hides_scales:
         fitting = table.x.without(torch.from_numpy(balanced.rows.outliers)).extremes()
         losses.warn_of_faint(fitting, "inputs", precision, "Standardise the columns", [1])

@@ -1,7 +1,7 @@
 """The fields, norms and programs of a layer's rounds, all of which follow from shapes alone.
 
-A *level* is the root mean square that a vector's integers may have. A product of n terms between
-levels a and b stays below n · a · b, and has a relative error of about √((1/a² + 1/b²) / 12).
+An `rms` is a bound on the root mean square of a vector's integers. A product of n terms between
+bounds a and b stays below n · a · b, and has a relative error of about √((1/a² + 1/b²) / 12).
 """
 
 from __future__ import annotations
@@ -34,14 +34,14 @@ class Contraction(NamedTuple):
 
 
 class Widths(NamedTuple):
-    """The levels of the balanced operands, and what each round and each product then takes.
+    """The bounds on the balanced operands, and what each round and each product then takes.
 
     Unless the forward pass has balanced inputs, it uses the balanced weight. In
     `weight_field` that serves both rounds, whether or not there is a second.
     """
 
-    input_level: float
-    weight_level: float
+    input_rms: float
+    weight_rms: float
     weight_field: Field
     forward: CompiledFunction
     backward: CompiledFunction
@@ -50,17 +50,17 @@ class Widths(NamedTuple):
     of_weight: Contraction
 
 
-def level_for(precision: int, *lengths: int) -> float:
-    """The highest level that costs no prime more than `precision` does, for each of these sums."""
-    fields = {n: field_for(n, _least_level(n, precision), precision) for n in lengths}
+def rms_for(precision: int, *lengths: int) -> float:
+    """The highest rms that costs no prime more than `precision` does, for each of these sums."""
+    fields = {n: field_for(n, _least_rms(n, precision), precision) for n in lengths}
     return min(
         min(math.sqrt(_capacity(f)), _LARGEST_NORM) / math.sqrt(n) for n, f in fields.items()
     )
 
 
-def field_for(terms: int, level: float, precision: int) -> Field:
+def field_for(terms: int, rms: float, precision: int) -> Field:
     """The narrowest in which the other operand keeps `precision`."""
-    return field_holding(math.ceil(terms * level * _least_level(terms, precision)))
+    return field_holding(math.ceil(terms * rms * _least_rms(terms, precision)))
 
 
 def terms_of(product: Product, rows: int) -> tuple[int, int, int]:
@@ -78,16 +78,16 @@ def widths(
     precision: int,
     private: bool,
     needs: Needs,
-    level: float | None,
+    rms: float | None,
 ) -> Widths:
-    """For `rows` in shards of this shape. `level` is that of inputs which are balanced already."""
+    """For `rows` in shards of this shape. `rms` is that of inputs which are balanced already."""
     fan_in, fan_out, batch = terms_of(product, rows)
-    by_inputs = level is not None or needs.weight_gradient
-    input_level = level or level_for(precision, fan_in, batch)
-    weight_level = level_for(precision, *([fan_out] if by_inputs else [fan_in, fan_out]))
-    forward_level = input_level if by_inputs else weight_level
-    first = field_for(fan_in, forward_level, precision)
-    sums = [(fan_out, weight_level), (batch, input_level)]
+    by_inputs = rms is not None or needs.weight_gradient
+    input_rms = rms or rms_for(precision, fan_in, batch)
+    weight_rms = rms_for(precision, *([fan_out] if by_inputs else [fan_in, fan_out]))
+    forward_rms = input_rms if by_inputs else weight_rms
+    first = field_for(fan_in, forward_rms, precision)
+    sums = [(fan_out, weight_rms), (batch, input_rms)]
     fields = [
         field_for(*pair, precision) for pair, needed in zip(sums, needs, strict=True) if needed
     ]
@@ -105,12 +105,12 @@ def widths(
         )
 
     return Widths(
-        input_level,
-        weight_level,
-        max(first, field_for(fan_out, weight_level, precision), key=_capacity),
+        input_rms,
+        weight_rms,
+        max(first, field_for(fan_out, weight_rms, precision), key=_capacity),
         _NormBounded(lambda x, weight: [product.forward(x, weight)], [x, weight], first),
         _NormBounded(gradients, [x, weight, signal, signal], second),
-        _contraction(first, fan_in, forward_level),
+        _contraction(first, fan_in, forward_rms),
         *(_contraction(second, *pair) for pair in sums),
     )
 
@@ -129,12 +129,12 @@ class _NormBounded(CompiledFunction):
         return self._field
 
 
-def _contraction(field: Field, terms: int, level: float) -> Contraction:
-    norm = min(_LARGEST_NORM, _capacity(field) / (level * math.sqrt(terms)) * (1 - 2.0**-40))
-    return Contraction(terms, norm, math.sqrt((1 / level**2 + terms / norm**2) / 12))
+def _contraction(field: Field, terms: int, rms: float) -> Contraction:
+    norm = min(_LARGEST_NORM, _capacity(field) / (rms * math.sqrt(terms)) * (1 - 2.0**-40))
+    return Contraction(terms, norm, math.sqrt((1 / rms**2 + terms / norm**2) / 12))
 
 
-def _least_level(terms: int, precision: int) -> float:
+def _least_rms(terms: int, precision: int) -> float:
     """At least as accurate as `precision` bits below the peak, which long vectors seldom approach.
 
     It is a little under a power of two, so that three primes serve 4,096 terms at 16 bits.

@@ -125,9 +125,9 @@ def for_layer(x: Tensor, encoded: Inputs, labels: Labels, ones: bool) -> LayerIn
     assert shared.scales is not None
     blank = encoded.odd if labels.kept is None else encoded.odd | ~labels.kept
     source = Rows(x, "inputs", flat=True, ones=ones, shift=encoded.shift)
-    level = quantize.limit(shared.precision)
+    rms = quantize.limit(shared.precision)
     table = Table(replace(source, factors=encoded.roots).without(blank))
-    balanced = scales.measure(table, shared.scales.numpy(), level, blank.numpy())
+    balanced = scales.measure(table, shared.scales.numpy(), rms, blank.numpy())
     if encoded.roots is not None:
         balanced.rows.steps[:] /= encoded.roots.numpy()
     return LayerInputs(
