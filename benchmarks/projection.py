@@ -19,7 +19,7 @@ from torch import nn
 import torch_lcc as lcc
 from benchmarks import steps
 from benchmarks.measure import once, peer, side_by_side
-from torch_lcc.coding import polynomials
+from torch_lcc.coding import lagrange
 from torch_lcc.field import masks, ops
 from torch_lcc.machine import cores
 
@@ -125,7 +125,7 @@ def coding_at_a_thousand() -> None:
     shares = []
     first = once(lambda: shares.extend(code.encode(blocks)))
     replies = {rank: x * x + int(rank % 50 == 0) for rank, x in enumerate(shares, 1)}
-    polynomials.parity.cache_clear()
+    lagrange.parity.cache_clear()
     decoding = once(lambda: code.decode(replies, degree=2, adversaries=20))
     again = once(lambda: code.encode(blocks))
     print(

@@ -17,15 +17,12 @@ from torch_lcc.protocol.agreement import Agreement
 from torch_lcc.protocol.document import dump, parse
 from torch_lcc.protocol.membership import Membership
 from torch_lcc.protocol.parties import (
-    Party,
-    check_identity,
-    generate,
     identity_of,
     parse_private,
 )
-from torch_lcc.protocol.text import check_name
 
 MAX_FILE_BYTES = 4 << 20
+KEY_FORMAT, KEY_VERSION = "torch_lcc party key", 1
 
 
 def read_text(path: Path) -> str:
@@ -79,49 +76,10 @@ def _require_private(path: Path) -> None:
         )
 
 
-_FORMAT, _VERSION = "torch_lcc party key", 1
-
-
-def create_party(name: str, folder: Path) -> tuple[Path, Path]:
-    """Write a new party's private key and its public identity."""
-    party, private_key = generate(name)
-    if "/" in party.name or party.name.startswith("."):
-        raise ValueError(f"a party's name also names its files, so it cannot be {name!r}")
-    private, public = folder / f"{party.name}.key", folder / f"{party.name}.pub"
-    for path in (private, public):
-        if os.path.lexists(path):
-            raise FileExistsError(f"{path} exists; keys are never overwritten")
-    folder.mkdir(parents=True, exist_ok=True)
-    content = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        "name": party.name,
-        "private_key": private_key,
-    }
-    write_private(private, content)
-    public.write_text(f"{party.identity} {party.name}\n", "utf-8")
-    return private, public
-
-
-def read_public(path: Path) -> Party:
-    """The party in a `.pub` file."""
-    try:
-        text = read_text(path)
-        if "PRIVATE KEY" in text:
-            raise ValueError(
-                "it is a private key, which must stay with its party. Use the .pub file"
-            )
-        identity, name = [*text.split(maxsplit=1), "", ""][:2]
-        identity = check_identity(identity, "its first word")
-        return Party(check_name(name.strip(), "the name after the identity"), identity)
-    except ValueError as error:
-        raise ValueError(f"{path} is not a party's public identity: {error}") from error
-
-
 def read_key(path: Path) -> str:
     """The private key in a party's `.key` file, as PEM."""
     try:
-        private_key = str(read_private(path, _FORMAT, _VERSION)["private_key"])
+        private_key = str(read_private(path, KEY_FORMAT, KEY_VERSION)["private_key"])
         parse_private(private_key)
     except (
         OSError,

@@ -15,12 +15,6 @@ import psutil
 # Only glibc takes the hints below; with another C library they do nothing.
 _libc = ctypes.CDLL(None)
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# By controller, which version 2 leaves blank: the limit, the use, and the prefix of the statistics.
-_CGROUP_FILES = {
-    "": ("memory.max", "memory.current", ""),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
-}
 
 
 def cores() -> int:
@@ -48,23 +42,6 @@ def alive(pid: int) -> bool:
         return not isinstance(error, psutil.NoSuchProcess)
 
 
-def spare_memory() -> int:
-    """Bytes that this process can still fill before the kernel kills something.
-
-    An allocation beyond that succeeds, so it cannot tell.
-    """
-    spare = [psutil.virtual_memory().available + _free_swap()]
-    with contextlib.suppress(OSError):
-        for line in _OWN_CGROUPS.read_text().splitlines():
-            _, controller, group = line.split(":", 2)
-            if controller in _CGROUP_FILES:
-                # Any group above may set a limit, and a container sees its own as the root.
-                for folder in (Path(group), *Path(group).parents):
-                    with contextlib.suppress(OSError, ValueError, KeyError):
-                        spare.append(_spare_in_group(controller, folder))
-    return min(spare)
-
-
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether an error means that. Torch reports it as a `RuntimeError`."""
     words = ("can't allocate memory", "out of memory", "bad_alloc")
@@ -90,22 +67,6 @@ def return_freed() -> None:
 def same_bytes(first: int, second: int, size: int) -> bool:
     """Whether two addresses hold the same bytes: faster than `torch.equal`, and in one thread."""
     return not _libc.memcmp(ctypes.c_void_p(first), ctypes.c_void_p(second), ctypes.c_size_t(size))
-
-
-def _free_swap() -> int:
-    # psutil's swap_memory also reads counters that containers lack, and warns about them.
-    with contextlib.suppress(OSError), open("/proc/meminfo") as lines:
-        return sum(1024 * int(line.split()[1]) for line in lines if line.startswith("SwapFree:"))
-    return 0
-
-
-def _spare_in_group(controller: str, group: Path) -> int:
-    """Raises `ValueError` if it has no limit. Cached files count as used, but give way."""
-    folder = _CGROUPS / controller / group.relative_to("/")
-    limit, use, prefix = _CGROUP_FILES[controller]
-    spare = int((folder / limit).read_text()) - int((folder / use).read_text())
-    statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-    return spare + sum(int(statistics[f"{prefix}{state}_file"]) for state in ("active", "inactive"))
 
 
 @contextlib.contextmanager

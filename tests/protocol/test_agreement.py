@@ -11,7 +11,8 @@ import pytest
 import torch_lcc as lcc
 from torch_lcc import cli
 from torch_lcc.cli.explanation import explain
-from torch_lcc.files import load_membership, read_agreement, read_public
+from torch_lcc.cli.study import read_public
+from torch_lcc.files import load_membership, read_agreement
 from torch_lcc.protocol import document
 
 STORED = Path(__file__).parent / "format_1"

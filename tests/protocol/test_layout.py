@@ -10,9 +10,10 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from torch_lcc.coordinator.study import Scales
 from torch_lcc.field import masks
 from torch_lcc.field.tensor import FieldTensor, concatenate
-from torch_lcc.protocol.layout import NARROW, WIDE, Layout, Scales, Segment
+from torch_lcc.protocol.layout import NARROW, WIDE, Layout, Segment
 from torch_lcc.queries import moments
 
 
@@ -88,7 +89,7 @@ def test_the_noise_is_normal():
 def test_the_sums_for_moments_show_nothing_of_how_the_rows_are_split(column, data):
     x, cut = torch.tensor(column, dtype=torch.float64), data.draw(st.integers(1, len(column) - 1))
     layout = Layout(moments._segments((1,)), [0] * 3, 2, 2)
-    reading = summed(layout, [moments.sums(own.split(3), 1) for own in (x[:cut], x[cut:])])
+    reading = summed(layout, [moments._power_sums(own.split(3), 1) for own in (x[:cut], x[cut:])])
     whole = [
         int(Fraction(value) * 2**moments._FRACTION_BITS) for value in column if not np.isnan(value)
     ]

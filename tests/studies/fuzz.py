@@ -15,9 +15,10 @@ import torch_lcc as lcc
 from tests.net.fuzz import ODD, damaged, feed, fuzz, mutated
 from tests.studies.running import Files, rows, sites_for
 from torch_lcc import queries
+from torch_lcc.cli.study import read_public
 from torch_lcc.coordinator.admission import StudyGate
 from torch_lcc.coordinator.sites import read_profile
-from torch_lcc.files import read_agreement, read_key, read_public
+from torch_lcc.files import read_agreement, read_key
 from torch_lcc.joint.compiled import Joint
 from torch_lcc.net.dialer import Dismissed
 from torch_lcc.privacy.ledger import FileLedger, Ledger

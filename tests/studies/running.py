@@ -12,7 +12,8 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import error, free_port, twin
-from torch_lcc.files import create_party, read_key, read_public
+from torch_lcc.cli.study import create_party, read_public
+from torch_lcc.files import read_key
 from torch_lcc.local.model import NoiseKeys
 from torch_lcc.local.resources import Local
 from torch_lcc.privacy.ledger import FileLedger

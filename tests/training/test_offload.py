@@ -13,7 +13,7 @@ from torch.optim.swa_utils import AveragedModel, update_bn
 import torch_lcc as lcc
 from tests.helpers import error, gradient_error, same_weights, share, twin
 from torch_lcc.cluster.api import pool_of
-from torch_lcc.torch_internals import function_modes
+from torch_lcc.training.torch_internals import function_modes
 
 
 class Net(nn.Module):

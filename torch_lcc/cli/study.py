@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import argparse
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 from torch_lcc.cli.explanation import explain
-from torch_lcc.files import create_party, read_agreement, read_public
+from torch_lcc.files import KEY_FORMAT, KEY_VERSION, read_agreement, read_text, write_private
 from torch_lcc.protocol import document
 from torch_lcc.protocol.agreement import Agreement
-from torch_lcc.protocol.parties import Party
+from torch_lcc.protocol.parties import (
+    Party,
+    check_identity,
+    generate,
+)
 from torch_lcc.protocol.text import check_name
 
 
@@ -84,3 +89,39 @@ def _worker(argument: str) -> Party:
     return replace(
         read_public(Path(path)), run_by=check_name(organisation, "an organisation's name")
     )
+
+
+def create_party(name: str, folder: Path) -> tuple[Path, Path]:
+    """Write a new party's private key and its public identity."""
+    party, private_key = generate(name)
+    if "/" in party.name or party.name.startswith("."):
+        raise ValueError(f"a party's name also names its files, so it cannot be {name!r}")
+    private, public = folder / f"{party.name}.key", folder / f"{party.name}.pub"
+    for path in (private, public):
+        if os.path.lexists(path):
+            raise FileExistsError(f"{path} exists; keys are never overwritten")
+    folder.mkdir(parents=True, exist_ok=True)
+    content = {
+        "format": KEY_FORMAT,
+        "version": KEY_VERSION,
+        "name": party.name,
+        "private_key": private_key,
+    }
+    write_private(private, content)
+    public.write_text(f"{party.identity} {party.name}\n", "utf-8")
+    return private, public
+
+
+def read_public(path: Path) -> Party:
+    """The party in a `.pub` file."""
+    try:
+        text = read_text(path)
+        if "PRIVATE KEY" in text:
+            raise ValueError(
+                "it is a private key, which must stay with its party. Use the .pub file"
+            )
+        identity, name = [*text.split(maxsplit=1), "", ""][:2]
+        identity = check_identity(identity, "its first word")
+        return Party(check_name(name.strip(), "the name after the identity"), identity)
+    except ValueError as error:
+        raise ValueError(f"{path} is not a party's public identity: {error}") from error

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_lcc.cluster.operands import Delivery, EncodedOperand, Operand, by_shard, deliver
 from torch_lcc.cluster.pool import WorkerPool
 from torch_lcc.cluster.uploads import Uploader
-from torch_lcc.coding.lagrange import Replies
+from torch_lcc.coding.encoding import Replies
 from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import ClusterError
 from torch_lcc.field.masks import Seeded, payload_of

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from torch_lcc.coding.lagrange import Lagrange, Replies
+from torch_lcc.coding.encoding import Replies
+from torch_lcc.coding.lagrange import Lagrange
 from torch_lcc.errors import check_count
 from torch_lcc.field.tensor import Field, FieldTensor
 

@@ -1,80 +1,22 @@
-"""Lagrange encoding and Reed–Solomon decoding.
-
-Worker i holds u(i), where u has degree below K + T, u(0), u(−1), ..., u(1 − K) are the blocks and
-its next T values are masks. Any T workers see their points through an invertible matrix of masks,
-so their shares are uniform whatever the blocks are. Each prime is its own code.
-"""
+"""Decoding a Lagrange code, which is a Reed–Solomon code: interpolation past wrong replies."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
+from functools import lru_cache
 
+import numpy as np
 from torch import Tensor
 
-from torch_lcc.coding import polynomials
-from torch_lcc.errors import DecodeError, PlanError
-from torch_lcc.field import masks, ops
-from torch_lcc.field.tensor import Field, FieldTensor
+from torch_lcc.coding import encoding
+from torch_lcc.coding.encoding import Encoder, Replies, combine, well_formed
+from torch_lcc.errors import DecodeError
+from torch_lcc.field import ops
+from torch_lcc.field.tensor import FieldTensor
 
-Replies = Mapping[int, FieldTensor]
 
-
-class Lagrange:
-    """The code for N workers, K shards and privacy T. It trusts its caller's arguments."""
-
-    def __init__(self, field: Field, workers: int, shards: int, privacy: int) -> None:
-        self.field, self.workers, self.shards, self.privacy = field, workers, shards, privacy
-        blocks = shards + privacy
-        points = workers + blocks if privacy else max(workers, blocks)
-        if points > min(field.primes):
-            raise PlanError(
-                f"{workers} workers, {shards} shards and privacy={privacy} need {points} distinct "
-                f"points, but the field has the prime {min(field.primes)}. Use larger primes."
-            )
-        self._ranks = tuple(range(1, workers + 1))
-        self._anchors = tuple(range(0, -blocks, -1))
-
-    def encode(self, blocks: Sequence[FieldTensor]) -> list[FieldTensor]:
-        """The shares of workers 1 to N under fresh masks. A lone block goes in every shard."""
-        device, shape = blocks[0].residues.device, blocks[0].shape
-        points = self._anchors[self.shards :]
-        drawn = {point: masks.uniform(self.field, shape).to(device) for point in points}
-        return self.encode_around(blocks, drawn, self._ranks)
-
-    def encode_seeded(self, blocks: Sequence[FieldTensor]) -> list[FieldTensor]:
-        """As `encode`, where the last T workers' shares are drawn from seeds."""
-        if not self.privacy:
-            return self.encode(blocks)
-        computed, seeded = self._ranks[: -self.privacy], self._ranks[-self.privacy :]
-        drawn = {rank: masks.draw(self.field, blocks[0].shape) for rank in seeded}
-        return [*self.encode_around(blocks, drawn, computed), *drawn.values()]
-
-    def encode_around(
-        self, blocks: Sequence[FieldTensor], drawn: Replies, ranks: Sequence[int]
-    ) -> list[FieldTensor]:
-        """The shares of `ranks`, where the values at T more points were `drawn` uniformly.
-
-        Other workers' shares can be those. They stand for the masks one to one, so all shares are
-        distributed as `encode`'s are.
-        """
-        points = (*self._anchors[: self.shards], *drawn)
-        tied = self.shards if len(blocks) == 1 else 1
-        matrix = polynomials.weights(self.field.primes, points, tuple(ranks), tied=tied)
-        return _combine(matrix, [*blocks, *drawn.values()])
-
-    def blinding(
-        self, total: FieldTensor, degree: int, drawn: Replies, ranks: Sequence[int]
-    ) -> list[FieldTensor]:
-        """As `encode_around`, for a polynomial of the degree of replies to a function of `degree`.
-
-        It is uniform among those whose K results add up to `total`. Replies with it added thus say
-        nothing but the sum of their results.
-        """
-        free = self._threshold(degree) - 1 - len(drawn)
-        values = [masks.uniform(self.field, total.shape) for _ in range(free)]
-        results, spare = values[: self.shards - 1], values[self.shards - 1 :]
-        others = dict(zip((rank for rank in self._ranks if rank not in drawn), spare, strict=False))
-        return self.encode_around([total - sum(results), *results], {**drawn, **others}, ranks)
+class Lagrange(Encoder):
+    """A Lagrange code in both directions: it also decodes replies and rebuilds shares."""
 
     def decode(
         self, replies: Replies, *, degree: int, adversaries: int
@@ -113,20 +55,12 @@ class Lagrange:
         """The very share that `rank` was given, from those of other workers."""
         return self._interpolate(agreed, 1, (rank,), False)[0]
 
-    def _threshold(self, degree: int) -> int:
-        return degree * (self.shards + self.privacy - 1) + 1
-
     def _interpolate(
         self, agreed: Replies, degree: int, points: tuple[int, ...], summed: bool
     ) -> list[FieldTensor]:
         ranks = tuple(sorted(agreed)[: self._threshold(degree)])
-        matrix = polynomials.weights(self.field.primes, ranks, points, summed=summed)
-        return _combine(matrix, [agreed[rank] for rank in ranks])
-
-
-def well_formed(reply: FieldTensor) -> bool:
-    """Whether a reply holds centred residues, which the kernels' overflow bounds assume."""
-    return bool(ops.in_range(reply.flat.cpu(), reply.field.primes))
+        matrix = encoding.weights(self.field.primes, ranks, points, summed=summed)
+        return combine(matrix, [agreed[rank] for rank in ranks])
 
 
 def agreeing(replies: Replies, threshold: int, adversaries: int) -> Replies | None:
@@ -141,21 +75,67 @@ def agreeing(replies: Replies, threshold: int, adversaries: int) -> Replies | No
             return kept
         rows = [reply.flat for reply in kept.values()]
         primes = next(iter(kept.values())).field.primes
-        checks = polynomials.parity(primes, tuple(kept), threshold).to(rows[0].device)
+        checks = parity(primes, tuple(kept), threshold).to(rows[0].device)
         position = int(ops.first_nonzero(checks, rows, position, primes))
         if position < 0:
             return kept
         prime, entry = divmod(position, rows[0].shape[1])
         values = [int(row[prime, entry]) for row in rows]
-        liars = polynomials.locate_errors(list(kept), values, threshold, primes[prime])
+        liars = locate_errors(list(kept), values, threshold, primes[prime])
         if not liars:
             break
         kept = {rank: reply for rank, reply in kept.items() if rank not in liars}
     return None
 
 
-def _combine(matrix: Tensor, sources: list[FieldTensor]) -> list[FieldTensor]:
-    field, shape = sources[0].field, sources[0].shape
-    rows = [source.flat for source in sources]
-    results = ops.combine(matrix.to(rows[0].device), rows, field.primes)
-    return [FieldTensor(field, result).reshape(*shape) for result in results]
+@lru_cache(maxsize=256)
+def parity(primes: tuple[int, ...], points: tuple[int, ...], threshold: int) -> Tensor:
+    """A matrix that sends values to zero exactly when `threshold` of them predict the others."""
+    known, rest = np.array(points[:threshold]), np.array(points[threshold:])
+    minus_one = -np.eye(len(rest), dtype=np.int64)
+    return encoding.centred(
+        [np.hstack([encoding.basis(known, rest, p), minus_one]) for p in primes], primes
+    )
+
+
+def locate_errors(points: Sequence[int], values: Sequence[int], threshold: int, p: int) -> set[int]:
+    """The points at which `values` leave a polynomial of degree below `threshold`.
+
+    Empty if there are more errors than the spare values can locate. This is the syndrome decoder
+    of the paper's appendix B.
+    """
+    powers, log = encoding.logarithms(p)
+    x = np.array(points) % p
+    terms = np.array(values) * powers[-log[(x[:, None] - x) % p].sum(1) % (p - 1)] % p
+    syndromes = []
+    for _ in range(len(points) - threshold):
+        syndromes.append(int(terms.sum() % p))
+        terms = terms * x % p
+    locator = _shortest_recurrence(syndromes, p)
+    at_points = np.zeros_like(x)
+    for coefficient in locator:
+        at_points = (at_points * x + coefficient) % p
+    roots = {point for point, value in zip(points, at_points, strict=True) if value == 0}
+    errors = len(locator) - 1
+    return roots if len(roots) == errors and 2 * errors <= len(syndromes) else set()
+
+
+def _shortest_recurrence(sequence: list[int], p: int) -> list[int]:
+    """Berlekamp–Massey: the characteristic polynomial, highest power first."""
+    current, previous = [1], [1]
+    length, shift, last_miss = 0, 1, 1
+    for n in range(len(sequence)):
+        miss = sum(c * sequence[n - i] for i, c in enumerate(current[: length + 1])) % p
+        if miss == 0:
+            shift += 1
+            continue
+        factor = miss * pow(last_miss, -1, p)
+        updated = current + [0] * (len(previous) + shift - len(current))
+        for i, c in enumerate(previous):
+            updated[i + shift] = (updated[i + shift] - factor * c) % p
+        if 2 * length <= n:
+            previous, length, shift, last_miss = current, n + 1 - length, 1, miss
+        else:
+            shift += 1
+        current = updated
+    return (current + [0] * length)[: length + 1]

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from functools import reduce
 
-from torch_lcc.coding.lagrange import Lagrange, Replies, agreeing
+from torch_lcc.coding.encoding import Replies
+from torch_lcc.coding.lagrange import Lagrange, agreeing
 from torch_lcc.coding.plan import Plan
 from torch_lcc.field.tensor import Field, FieldTensor
 

@@ -25,7 +25,7 @@ from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.net.hub import Hub, close_from_anywhere
 from torch_lcc.net.roster import Roster
 from torch_lcc.privacy import accounting
-from torch_lcc.protocol.layout import Layout, Scales, Segment
+from torch_lcc.protocol.layout import ROOM, STEP, ZERO, Layout, Segment
 from torch_lcc.protocol.membership import Membership
 from torch_lcc.protocol.profile import Architecture
 from torch_lcc.protocol.request import Encoding, QueryCall
@@ -36,6 +36,9 @@ from torch_lcc.rounds.report import FederatedReport, timing
 
 # The magnitudes in one sum give scales that fit the next. More are needed only if sites change.
 _MOST_SUMS = 5
+# A tensor that has shrunk to leave more than two powers of 16 unused is sent again at a finer
+# scale, so a sum loses at most 12 bits to its scale.
+_SLACK = 2 * STEP
 
 
 class Study:
@@ -200,3 +203,27 @@ class Step:
             admission.require_model(profiles, self.model, "the coordinator")
         admission.require_schema(profiles)
         return {name: profile.queries.get(kind) for name, profile in profiles.items()}
+
+
+class Scales:
+    """The exponents for one query's next sum, which follow from the magnitudes in earlier ones."""
+
+    def __init__(self) -> None:
+        self._exponents: dict[Segment, int | None] = {}
+
+    def exponents(self, segments: Sequence[Segment]) -> tuple[int | None, ...]:
+        """Each segment's exponent. It is None until a sum has shown the tensor's magnitude."""
+        return tuple(self._exponents.get(segment) if segment.span else 0 for segment in segments)
+
+    def learn(self, layout: Layout, magnitudes: Sequence[int]) -> bool:
+        """Follow a sum's magnitudes. Returns whether its scales were fine enough."""
+        fine = True
+        for segment, exponent, magnitude in zip(
+            layout.segments, layout.exponents, magnitudes, strict=True
+        ):
+            if magnitude > ZERO:
+                fine &= exponent is None or exponent - segment.exponent(magnitude) <= _SLACK
+                self._exponents[segment] = segment.exponent(magnitude) + ROOM
+            elif exponent is None and not segment.optional:
+                self._exponents[segment] = 0  # So that sizes do not show which gradients are zero.
+        return fine

@@ -13,7 +13,8 @@ from torch_lcc.cluster.session import Session
 from torch_lcc.cluster.uploads import released_on_error
 from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import RangeError
-from torch_lcc.field import losses, quantize
+from torch_lcc.field import quantize
+from torch_lcc.field.arrays import as_tensor
 from torch_lcc.field.tensor import Field, FieldTensor
 from torch_lcc.program.function import Argument
 from torch_lcc.rounds.report import StepReport
@@ -44,7 +45,7 @@ class NumberFormat(NamedTuple):
 
     def read(self, values: Any, name: str) -> tuple[Tensor, TensorSpec]:
         """A tensor that is ready to quantize, after every check that can fail on its values."""
-        x = quantize.as_tensor(values, name, borrow=True)
+        x = as_tensor(values, name, borrow=True)
         spec = TensorSpec(tuple(x.shape), x.dtype, torch.device(getattr(values, "device", "cpu")))
         if x.is_floating_point():
             x = quantize.as_comparable(x)
@@ -101,7 +102,7 @@ def warn_of_losses(
 def warn_of_loss(x: Tensor, name: str, precision: int) -> None:
     """A function may mix any entries of a tensor, so all of them share one scale."""
     if x.is_floating_point():
-        losses.warn_of_faint(x, name, precision, "Pass them as a tensor of their own, scale them")
+        quantize.warn_of_faint(x, name, precision, "Pass them as a tensor of their own, scale them")
 
 
 def encode(

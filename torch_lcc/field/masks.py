@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algori
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_lcc.field import masks, native, ops
+from torch_lcc.field import native, ops
 from torch_lcc.field.tensor import Field, FieldTensor
 
 # Words for all primes are drawn in pieces of this many, so that they are still cached when used.
@@ -105,14 +105,14 @@ class Seeded(FieldTensor):
 def draw(field: Field, shape: tuple[int, ...]) -> Seeded:
     key = os.urandom(SEED_BYTES)
     seed = torch.frombuffer(bytearray(key), dtype=torch.int16)
-    return Seeded(masks.uniform(field, shape, key), seed)
+    return Seeded(uniform(field, shape, key), seed)
 
 
 def expand(seed: Tensor, field: Field, shape: tuple[int, ...]) -> FieldTensor:
     """On the seed's device."""
     if seed.shape != (SEED_WORDS,):
         raise ValueError(f"a seed must have {SEED_BYTES} bytes")
-    return masks.uniform(field, shape, seed.cpu().numpy().tobytes()).to(seed.device)
+    return uniform(field, shape, seed.cpu().numpy().tobytes()).to(seed.device)
 
 
 def payload_of(share: FieldTensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Real numbers to field elements and back.
+"""Real numbers to field elements and back, with warnings for what one scale would round away.
 
 A tensor with exponent e stands for its integers times 2^e. The integers' bound depends on the
 precision alone; the exponent depends on the values and never leaves the owner.
@@ -7,14 +7,16 @@ precision alone; the exponent depends on the values and never leaves the owner.
 from __future__ import annotations
 
 import math
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_lcc.errors import NestedError, NonFiniteError, RangeError, check_count
+from torch_lcc.errors import NonFiniteError, PrecisionWarning, RangeError, check_count
 from torch_lcc.field import ops
+from torch_lcc.field.arrays import as_tensor
 from torch_lcc.field.tensor import Field, FieldTensor
 
 DEFAULT_PRECISION = 16
@@ -36,56 +38,6 @@ def integer_bound(dtype: torch.dtype) -> int | None:
     if dtype.is_floating_point:
         return None
     return 1 if dtype == torch.bool else max(-torch.iinfo(dtype).min, torch.iinfo(dtype).max)
-
-
-def as_tensor(values: Any, name: str, borrow: bool = False) -> Tensor:
-    """A dense, real, detached CPU tensor from a tensor, an array, a pandas table or a number.
-
-    An array is copied, unless the caller only needs to `borrow` it and torch can use it as it is.
-    """
-    if is_pandas(values):
-        values, borrow = _from_pandas(values, name), True
-    if not isinstance(values, Tensor):
-        try:
-            # Torch refuses odd strides and warns about read-only arrays.
-            if isinstance(values, np.ndarray) and not (
-                borrow
-                and values.flags.writeable
-                and values.flags.forc
-                and min((0, *values.strides)) == 0
-            ):
-                values = values.copy()
-            values = torch.as_tensor(values, device="cpu")
-        except (TypeError, ValueError, RuntimeError) as error:
-            kind = type(values).__name__ + (
-                f" of {values.dtype}" if hasattr(values, "dtype") else ""
-            )
-            raise TypeError(
-                f"{name} must be a tensor or an array of numbers, got {kind}"
-            ) from error
-    x: Tensor = values.detach()
-    if x.is_nested:
-        raise NestedError(f"{name} must not be a nested tensor; pad it to one length")
-    if x.is_complex():
-        raise TypeError(f"{name} must hold real numbers, got {x.dtype}")
-    return x.cpu() if x.layout == torch.strided else x.cpu().to_dense()
-
-
-def is_pandas(values: object) -> bool:
-    """Whether it is a DataFrame or a Series. pandas is never imported."""
-    return hasattr(type(values), "iloc") and hasattr(values, "to_numpy")
-
-
-def _from_pandas(table: Any, name: str) -> np.ndarray:
-    """A copy, in float64 with NaN for what is missing unless NumPy has a dtype for all columns."""
-    columns = table.dtypes.items() if table.ndim == 2 else [(table.name, table.dtype)]
-    for column, dtype in columns:
-        if getattr(getattr(dtype, "categories", None), "dtype", dtype).kind not in "biuf":
-            raise TypeError(f"{name} must hold numbers, but column {column!r} has dtype {dtype}")
-    values: np.ndarray = table.to_numpy()
-    if values.dtype == object:
-        values = table.astype("Float64").to_numpy("float64", na_value=np.nan)
-    return np.array(values, order="C")
 
 
 def as_comparable(x: Tensor) -> Tensor:
@@ -188,3 +140,65 @@ def _non_finite(x: Tensor, name: str) -> NonFiniteError:
         f"{name} must be finite, but holds {float(x[position])} at position {position}. "
         "Clean the data or, if training diverged, lower the learning rate."
     )
+
+
+def warn_of_loss(name: str, part: str, indices: Sequence[int], trouble: str) -> None:
+    """Give a `PrecisionWarning` that names these rows, columns or other parts of a tensor."""
+    if len(indices):
+        listed = ", ".join(map(str, indices[:8])) + (", ..." if len(indices) > 8 else "")
+        warnings.warn(f"{name}: {part} {listed} {trouble}", PrecisionWarning, stacklevel=3)
+
+
+def warn_of_faint(
+    x: Tensor, name: str, precision: int, remedy: str, axes: Iterable[int] | None = None
+) -> None:
+    """Name the rows, columns or other slices along `axes` that keep under half of their bits."""
+    if x.numel() == 0 or x.ndim == 0:
+        return
+    x = as_comparable(x)
+    trouble = (
+        f"lost precision beside much larger values. {remedy}, or raise precision above {precision}."
+    )
+    for axis in range(x.ndim) if axes is None else axes:
+        low, high = _ranges(x, axis)
+        peaks = torch.maximum(high, -low)
+        faint = (peaks > 0) & (peaks < _threshold(peaks.max(), precision))
+        # Single entries are small by chance now and then.
+        chance = x.numel() == len(peaks) and 2 * faint.sum() < (peaks > 0).sum()
+        if faint.any() and not chance:
+            warn_of_loss(name, _part(x, axis), faint.nonzero()[:, 0].tolist(), trouble)
+            return
+
+
+def warn_of_offsets(x: Tensor, name: str, precision: int) -> None:
+    """Name the columns of a batch whose variation keeps under half of the bits."""
+    if x.ndim > 1:
+        low, high = _ranges(as_comparable(x), 1)
+        spread = high - low
+        lost = (spread > 0) & (spread < _threshold(torch.maximum(high, -low), precision))
+        warn_of_loss(
+            name,
+            _part(x, 1),
+            lost.nonzero()[:, 0].tolist(),
+            "varies so little about its mean that rounding loses the variation. Subtract the "
+            f"mean, or raise precision above {precision}.",
+        )
+
+
+def _threshold(peak: Tensor, precision: int) -> Tensor:
+    return peak * 2.0 ** -(precision // 2 + 1)
+
+
+def _ranges(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """The least and the greatest value at each index of an axis, in float64."""
+    others = [other for other in range(x.ndim) if other != axis]
+    low, high = (x.amin(others), x.amax(others)) if others else (x, x)
+    return as_real(low, "").double(), as_real(high, "").double()
+
+
+def _part(x: Tensor, axis: int) -> str:
+    if x.ndim == 1:
+        return "entry"
+    if axis < 2:
+        return "row" if axis == 0 else "column" if x.ndim == 2 else "channel"
+    return f"axis {axis}, index"

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_lcc.errors import RangeError, check_count
-from torch_lcc.field import limbs, ops
+from torch_lcc.field import ops
 
 Shape = tuple[int, ...]
 MAX_AXES = 16
@@ -168,6 +168,8 @@ class FieldTensor:
 
     def __matmul__(self, other: FieldTensor) -> FieldTensor:
         """As `torch.matmul`, vectors and broadcast batches included."""
+        from torch_lcc.field import limbs  # A site multiplies no matrices, so never loads it.
+
         other = self._operand(other)
         left, right = self.shape, other.shape
         if not left or not right or left[-1] != right[max(-2, -len(right))]:

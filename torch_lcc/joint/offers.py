@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from torch_lcc.errors import BoundError, PrecisionWarning, check_count
 from torch_lcc.field import quantize
+from torch_lcc.field.arrays import is_pandas
 from torch_lcc.field.tensor import Shape
 from torch_lcc.local.data import Unfit, as_numbers
 from torch_lcc.program.fixed import precision_of
@@ -188,7 +189,7 @@ def _warn_of_small_columns(values: NDArray[np.float64], bound: float, dtype: tor
 
 
 def _hash(ids: Any, rows: int) -> bytes:
-    ids = ids.to_numpy(object) if quantize.is_pandas(ids) else ids
+    ids = ids.to_numpy(object) if is_pandas(ids) else ids
     if isinstance(ids, str | bytes | Set | Mapping) or not isinstance(ids, Iterable):
         raise TypeError(f"ids must be a list with one for each row, got {type(ids).__name__}")
     texts = list(map(_text, ids.tolist() if hasattr(ids, "tolist") else ids))

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_lcc.field import quantize
+from torch_lcc.field.arrays import is_pandas
 
 _WORDS = {"true": 1, "false": 0, "yes": 1, "no": 0}
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII)
@@ -27,7 +27,7 @@ _EXACT = 2**53
 
 def is_inferred(values: Any) -> bool:
     """Whether it is pandas's, or an array with a dtype that pandas may have inferred."""
-    return quantize.is_pandas(values) or (
+    return is_pandas(values) or (
         isinstance(values, np.ndarray)
         and (values.dtype.kind not in "iuf" or values.dtype.itemsize == 8)
     )
@@ -42,7 +42,7 @@ def read(values: Any, what: str, notes: list[str]) -> NDArray[np.float64]:
     if kind in "mM":
         found, strange = np.full(values.shape, np.nan), values.size
     elif kind in "bf" or (kind in "iu" and not ((values > _EXACT) | (values < -_EXACT)).any()):
-        table = quantize.is_pandas(values)
+        table = is_pandas(values)
         found = values.to_numpy("float64", na_value=np.nan) if table else np.asarray(values, float)
     else:
         cells = [_cell(cell) for cell in np.asarray(values, object).flat]

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
-from torch_lcc.field import quantize
+from torch_lcc.field.arrays import as_tensor, is_pandas
 from torch_lcc.field.tensor import Shape
 from torch_lcc.local import cells
 from torch_lcc.protocol.agreement import Agreement
@@ -167,7 +167,7 @@ class Items(Data):
                     inputs and x.shape != inputs[0].shape
                 ):
                     raise Unfit("its items do not start with inputs of one shape")
-                inputs.append(quantize.as_tensor(x, "inputs"))
+                inputs.append(as_tensor(x, "inputs"))
             yield torch.stack(inputs)
 
 
@@ -212,7 +212,7 @@ def read(data: Any, agreement: Agreement, collate: Collate | None, indices: bool
 
 def column_names(x: Any) -> tuple[str, ...] | None:
     """The names of a DataFrame's columns, or None for anything else."""
-    if quantize.is_pandas(x) and x.ndim == 2:
+    if is_pandas(x) and x.ndim == 2:
         return tuple(normal(str(name)) for name in x.columns)
     return None
 
@@ -221,7 +221,7 @@ def as_numbers(x: Any, what: str) -> Tensor:
     """A tensor from a tensor, an array, a Series or a DataFrame. Integers stay integers."""
     if (names := column_names(x)) is not None:
         return _from_frame(x, range(len(names)), _from_array, indices=True)
-    if not isinstance(x, Tensor) and not quantize.is_pandas(x):
+    if not isinstance(x, Tensor) and not is_pandas(x):
         with contextlib.suppress(ValueError):
             x = np.asarray(x)  # Torch would take Python's floats as float32.
     return _from_array(x, what)
@@ -268,12 +268,12 @@ def _from_frame(
 def _from_array(values: Any, what: str) -> Tensor:
     """A column in one of pandas's own types becomes float64, with NaN for what is missing."""
     try:
-        if quantize.is_pandas(values):
+        if is_pandas(values):
             plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
             if getattr(values.dtype, "kind", "") in "mM":
                 raise TypeError
             values = values.to_numpy() if plain else values.to_numpy("float64", na_value=np.nan)
-        return quantize.as_tensor(values, what, borrow=True)
+        return as_tensor(values, what, borrow=True)
     except (TypeError, ValueError):  # Their messages quote the value.
         raise Unfit(f"not everything in its {what} is a number") from None
 

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torch_lcc.field import quantize
+from torch_lcc.field.arrays import as_tensor
 from torch_lcc.field.tensor import squeezed
 from torch_lcc.local.data import Unfit
 from torch_lcc.modules import dtype_of
@@ -213,5 +213,5 @@ def as_result(value: object) -> Tensor:
     """A number or array from a site's code as a new tensor, with integers in `int64`."""
     if isinstance(value, float):
         return torch.tensor(value, dtype=torch.float64, device="cpu")
-    x = quantize.as_tensor(value, "a result")
+    x = as_tensor(value, "a result")
     return x.clone() if x.is_floating_point() else x.to(torch.int64, copy=True)

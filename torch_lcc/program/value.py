@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_lcc.field import quantize
+from torch_lcc.field.arrays import as_tensor
 from torch_lcc.field.tensor import Shape, Window, broadcast
 from torch_lcc.program.format import infer_shape
 from torch_lcc.program.scales import Scope, Term, Terms
@@ -41,7 +42,7 @@ class Value:
         if isinstance(other, Value):
             return other
         if isinstance(other, Tensor):
-            return self._constant(quantize.as_tensor(other, "a constant"))
+            return self._constant(as_tensor(other, "a constant"))
         return self._constant(torch.ones((), dtype=torch.int64, device="cpu")).__mul__(other)
 
     def __add__(self, other: Any) -> Value:

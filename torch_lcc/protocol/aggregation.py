@@ -12,7 +12,7 @@ from functools import partial, reduce
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
 from torch import Tensor
 
-from torch_lcc.coding.lagrange import Lagrange, well_formed
+from torch_lcc.coding.encoding import Encoder, well_formed
 from torch_lcc.field import masks
 from torch_lcc.field.masks import SEED_BYTES
 from torch_lcc.field.tensor import FieldTensor, concatenate
@@ -108,7 +108,7 @@ def _shares(
     sent = {rank: memoryview(seed) for rank, seed in seeds.items()}
     if not (others := [rank for rank in request.places(site) if rank not in seeds]):
         return sent
-    code = Lagrange(field, len(request.keys), request.shards, request.privacy)
+    code = Encoder(field, len(request.keys), request.shards, request.privacy)
     encoded = code.encode_around(blocks, {rank: x[:length] for rank, x in drawn.items()}, others)
     if noise is not None:
         ends = {rank: x[length:] for rank, x in drawn.items()}

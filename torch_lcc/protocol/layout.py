@@ -261,32 +261,3 @@ def _round(x: Array, shift: int, dither: Dither, out: NDArray[np.int64]) -> None
         scaled -= below
         scaled += SIGMA * dither(len(scaled))
         out[piece] += np.rint(scaled).astype(np.int64)
-
-
-# A tensor that has shrunk to leave more than two powers of 16 unused is sent again at a finer
-# scale, so a sum loses at most 12 bits to its scale.
-_SLACK = 2 * STEP
-
-
-class Scales:
-    """The exponents for one query's next sum, which follow from the magnitudes in earlier ones."""
-
-    def __init__(self) -> None:
-        self._exponents: dict[Segment, int | None] = {}
-
-    def exponents(self, segments: Sequence[Segment]) -> tuple[int | None, ...]:
-        """Each segment's exponent. It is None until a sum has shown the tensor's magnitude."""
-        return tuple(self._exponents.get(segment) if segment.span else 0 for segment in segments)
-
-    def learn(self, layout: Layout, magnitudes: Sequence[int]) -> bool:
-        """Follow a sum's magnitudes. Returns whether its scales were fine enough."""
-        fine = True
-        for segment, exponent, magnitude in zip(
-            layout.segments, layout.exponents, magnitudes, strict=True
-        ):
-            if magnitude > ZERO:
-                fine &= exponent is None or exponent - segment.exponent(magnitude) <= _SLACK
-                self._exponents[segment] = segment.exponent(magnitude) + ROOM
-            elif exponent is None and not segment.optional:
-                self._exponents[segment] = 0  # So that sizes do not show which gradients are zero.
-        return fine

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_lcc.field import quantize
+from torch_lcc.field.arrays import as_tensor
 from torch_lcc.local.blunders import GradientCheck, InputCheck
 from torch_lcc.local.model import with_weights
 from torch_lcc.local.objective import Criterion, checked, prepared
@@ -89,7 +89,7 @@ class Gradient(SumQuery):
             gradients = [None if g is None else g.double() * divisor for g in gradients]
         pairs = zip(net.buffers(), weights[len(parameters) :], strict=True)
         changes = [_change(now.detach().cpu(), before, len(rows)) for now, before in pairs]
-        count = [quantize.as_tensor(len(rows), "rows")] if changes else []
+        count = [as_tensor(len(rows), "rows")] if changes else []
         return [*totals, *gradients, *count, *changes]
 
     def encode(self, call: QueryCall, encoding: Layout, values: Summand, content: str) -> Blocks:

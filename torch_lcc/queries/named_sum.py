@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_lcc.errors import RangeError, SiteError
-from torch_lcc.field import quantize
+from torch_lcc.field.arrays import is_pandas
 from torch_lcc.local.model import copy_of, with_weights
 from torch_lcc.local.objective import as_result
 from torch_lcc.local.resources import Local
@@ -134,7 +134,7 @@ def _common_outputs(sites: Descriptions, name: str, private: bool) -> Outputs:
 def _by_key(result: object) -> dict[str, Tensor]:
     """A function's result as tensors, in one order at every site."""
     parts = result.values() if isinstance(result, Mapping) else [result]
-    if any(quantize.is_pandas(part) for part in parts):
+    if any(is_pandas(part) for part in parts):
         raise TypeError(
             "a Series or a DataFrame would be added by position, whatever its index. Put it in a "
             "fixed order with reindex, and return its to_numpy()."

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from torch_lcc.coding.lagrange import Lagrange, Replies
+from torch_lcc.coding.encoding import Replies
+from torch_lcc.coding.lagrange import Lagrange
 from torch_lcc.field.tensor import FieldTensor
 
 Check = Callable[[int, FieldTensor], bool]

@@ -9,7 +9,7 @@ from queue import Empty
 from torch import Tensor
 
 from torch_lcc import clock
-from torch_lcc.coding.lagrange import Replies, well_formed
+from torch_lcc.coding.encoding import Replies, well_formed
 from torch_lcc.errors import (
     ClusterError,
     DecodeError,

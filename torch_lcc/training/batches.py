@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_lcc.field import quantize
+from torch_lcc.field.arrays import as_tensor, is_pandas
 from torch_lcc.torch_internals import pytree
 from torch_lcc.training.encoded import HeldBatch
 
@@ -157,7 +158,7 @@ class Batches(list[Batch]):
 
 def read_inputs(inputs: object) -> Tensor:
     """Checked inputs, still in their own dtype."""
-    x = quantize.as_tensor(inputs, "inputs", borrow=True)
+    x = as_tensor(inputs, "inputs", borrow=True)
     if x.ndim == 0 or x.numel() == 0:
         raise ValueError(
             f"inputs must hold at least one row of features, got shape {tuple(x.shape)}"
@@ -168,7 +169,7 @@ def read_inputs(inputs: object) -> Tensor:
 
 
 def is_table(x: object) -> bool:
-    return isinstance(x, Tensor | np.ndarray) or quantize.is_pandas(x)
+    return isinstance(x, Tensor | np.ndarray) or is_pandas(x)
 
 
 def parts_of(batch: Any) -> Parts:
@@ -194,9 +195,7 @@ def parts_of(batch: Any) -> Parts:
 def _copy(x: Any, targets: bool) -> Any:
     """Numbers that are targets become a tensor. Anything else keeps its type."""
     if targets and is_table(x) and not (isinstance(x, np.ndarray) and x.dtype.kind in "OSU"):
-        return quantize.as_tensor(x, "targets").to(
-            x.device if isinstance(x, Tensor) else "cpu", copy=True
-        )
+        return as_tensor(x, "targets").to(x.device if isinstance(x, Tensor) else "cpu", copy=True)
     if isinstance(x, Tensor):
         return x.detach().clone()
     return x.copy() if is_table(x) else x

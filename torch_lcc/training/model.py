@@ -16,7 +16,7 @@ from torch_lcc.coding.plan import Budget
 from torch_lcc.errors import UnsupportedError, check_count
 from torch_lcc.rounds.monitor import Monitor
 from torch_lcc.rounds.report import StepReport, timing
-from torch_lcc.torch_internals import eagerly, in_backward_pass, in_functorch, pytree
+from torch_lcc.torch_internals import pytree
 from torch_lcc.training.batches import (
     Batch,
     Batches,
@@ -34,6 +34,7 @@ from torch_lcc.training.layered.mode import Layered
 from torch_lcc.training.layered.rollback import Watch
 from torch_lcc.training.one_round.mode import OneRound, SupervisedBatch
 from torch_lcc.training.planning import ModelPlan, Options, Sessions
+from torch_lcc.training.torch_internals import eagerly, in_backward_pass, in_functorch
 
 Function = Callable[..., Any]
 _STATE_FORMAT, _STATE_VERSION = "torch_lcc training state", 1

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_lcc.cluster.session import Session
 from torch_lcc.field import quantize
+from torch_lcc.field.arrays import as_tensor
 from torch_lcc.field.tensor import FieldTensor, Shape
 
 # A larger tensor is converted and scanned this many entries at a time.
@@ -40,7 +41,7 @@ class Rows:
     @classmethod
     def of(cls, x: Tensor, name: str) -> Rows:
         """For a tensor that is read several times. A small one is converted once."""
-        x = quantize.as_tensor(x, name)
+        x = as_tensor(x, name)
         small = x.numel() <= _SCAN_ENTRIES
         return cls(quantize.as_real(x, name).contiguous() if small else x, name)
 

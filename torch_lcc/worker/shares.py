@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from torch import Tensor
 
 from torch_lcc import machine
@@ -21,6 +24,12 @@ _RESERVE_BYTES, _RESERVE_ADDRESSES = 64 << 20, 16 << 20
 _BLOCK = 1 << 20
 # Asking the kernel takes time, so it is done once for this many bytes.
 _UNCHECKED_BYTES = 4 << 20
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# By controller, which version 2 leaves blank: the limit, the use, and the prefix of the statistics.
+_CGROUP_FILES = {
+    "": ("memory.max", "memory.current", ""),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
 
 
 @dataclass
@@ -58,9 +67,9 @@ class Shares:
         self._unchecked += size
         if self._unchecked < _UNCHECKED_BYTES:
             return
-        if machine.spare_memory() < size + _RESERVE_BYTES:
+        if spare_memory() < size + _RESERVE_BYTES:
             machine.return_freed()
-            if machine.spare_memory() < size + _RESERVE_BYTES:
+            if spare_memory() < size + _RESERVE_BYTES:
                 raise MemoryError
         # In blocks, since freed shares may leave the room in gaps between small survivors.
         _ = [np.empty(n, np.uint8) for n in (size, *[_BLOCK] * (_RESERVE_ADDRESSES // _BLOCK))]
@@ -113,3 +122,36 @@ class Shares:
 
 def _shape(sizes: object) -> Shape:
     return format.Program((format.integers(sizes),), (), ()).shapes[0]
+
+
+def spare_memory() -> int:
+    """Bytes that this process can still fill before the kernel kills something.
+
+    An allocation beyond that succeeds, so it cannot tell.
+    """
+    spare = [psutil.virtual_memory().available + _free_swap()]
+    with contextlib.suppress(OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            if controller in _CGROUP_FILES:
+                # Any group above may set a limit, and a container sees its own as the root.
+                for folder in (Path(group), *Path(group).parents):
+                    with contextlib.suppress(OSError, ValueError, KeyError):
+                        spare.append(_spare_in_group(controller, folder))
+    return min(spare)
+
+
+def _free_swap() -> int:
+    # psutil's swap_memory also reads counters that containers lack, and warns about them.
+    with contextlib.suppress(OSError), open("/proc/meminfo") as lines:
+        return sum(1024 * int(line.split()[1]) for line in lines if line.startswith("SwapFree:"))
+    return 0
+
+
+def _spare_in_group(controller: str, group: Path) -> int:
+    """Raises `ValueError` if it has no limit. Cached files count as used, but give way."""
+    folder = _CGROUPS / controller / group.relative_to("/")
+    limit, use, prefix = _CGROUP_FILES[controller]
+    spare = int((folder / limit).read_text()) - int((folder / use).read_text())
+    statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+    return spare + sum(int(statistics[f"{prefix}{state}_file"]) for state in ("active", "inactive"))

@@ -21,7 +21,6 @@ from torch_lcc.launch.helper import HelperProcess, requests, respond
 from torch_lcc.launch.keys import Identity
 from torch_lcc.net.dialer import to_terminal
 from torch_lcc.protocol.membership import Membership
-from torch_lcc.worker import spawner
 from torch_lcc.worker.process import Assignment, work
 
 
@@ -97,7 +96,7 @@ _FAREWELL_SECONDS = 2
 
 def supervise(assignments: list[Assignment], restarts: int) -> set[int]:
     """Run workers as children, and restart killed ones. Returns their exit statuses."""
-    running = {spawner.fork(assignment): (assignment, restarts) for assignment in assignments}
+    running = {fork(assignment): (assignment, restarts) for assignment in assignments}
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     statuses = set()
     try:
@@ -112,7 +111,7 @@ def supervise(assignments: list[Assignment], restarts: int) -> set[int]:
                 again = ", and starts again" * (left > 0)
                 to_terminal(f"{assignment.identity.title} was ended by signal {number}{again}")
             if killed and left > 0:
-                running[spawner.fork(assignment)] = (assignment, left - 1)
+                running[fork(assignment)] = (assignment, left - 1)
             else:
                 statuses.add(os.waitstatus_to_exitcode(status))
     except KeyboardInterrupt:

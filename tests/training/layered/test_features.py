@@ -13,7 +13,7 @@ import torch_lcc as lcc
 from tests.helpers import error, gradient_error, same_weights, share, twin, wait_until
 from torch_lcc.cluster.api import pool_of
 from torch_lcc.cluster.session import Session
-from torch_lcc.torch_internals import function_modes
+from torch_lcc.training.torch_internals import function_modes
 
 kinds = pytest.mark.parametrize("reentrant", [False, True], ids=["hooks", "reentrant"])
 

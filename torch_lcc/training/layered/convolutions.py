@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_lcc.program.products import Convolution
-from torch_lcc.torch_internals import memory_format
+from torch_lcc.training.torch_internals import memory_format
 
 Sizes = int | Sequence[int]
 Multiply = Callable[[Convolution, Tensor, Tensor], Tensor]

@@ -17,7 +17,6 @@ from torch_lcc.cluster.session import Session
 from torch_lcc.errors import UnsupportedError, WorkerMemoryError
 from torch_lcc.program.products import Dense, Product
 from torch_lcc.rounds.report import StepReport
-from torch_lcc.torch_internals import NoTorchFunction, eagerly, is_batched
 from torch_lcc.training.layered.cache import WeightCache
 from torch_lcc.training.layered.call import LayerCall
 from torch_lcc.training.layered.layer import Layer
@@ -26,6 +25,7 @@ from torch_lcc.training.layered.rollback import Watch
 from torch_lcc.training.layered.weights import Weight
 from torch_lcc.training.layered.widths import Needs
 from torch_lcc.training.planning import Options
+from torch_lcc.training.torch_internals import NoTorchFunction, eagerly, is_batched
 
 Gradients = Sequence[Tensor | None]
 

@@ -14,10 +14,15 @@ from torch.overrides import TorchFunctionMode
 
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.program.products import Dense, Product
-from torch_lcc.torch_internals import eagerly, function_modes, in_backward_pass, recomputations
 from torch_lcc.training.layered import convolutions, einsum, operands, usage
 from torch_lcc.training.layered.function import Step
 from torch_lcc.training.layered.weights import UNKNOWN, Weight, Weights
+from torch_lcc.training.torch_internals import (
+    eagerly,
+    function_modes,
+    in_backward_pass,
+    recomputations,
+)
 
 # Each matrix of a batch takes a round, which for so many with so few multiply-adds is all waiting.
 _MANY_MATRICES, _TINY = 32, 1 << 16

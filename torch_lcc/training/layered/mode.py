@@ -11,14 +11,15 @@ from torch import Tensor, nn
 from torch.fx import Proxy
 
 from torch_lcc.errors import LCCError, UnsupportedError
-from torch_lcc.field import quantize
-from torch_lcc.torch_internals import ExpandedWeight, FakeTensor, pytree
+from torch_lcc.field.arrays import as_tensor, is_pandas
+from torch_lcc.torch_internals import pytree
 from torch_lcc.training.batches import SharedInputs, held_of
 from torch_lcc.training.layered import rollback
 from torch_lcc.training.layered.function import Step
 from torch_lcc.training.layered.interception import Interception
 from torch_lcc.training.layered.remote import RemoteInputs, RemoteTensor
 from torch_lcc.training.layered.usage import Usage
+from torch_lcc.training.torch_internals import ExpandedWeight, FakeTensor
 
 
 class Layered:
@@ -34,8 +35,8 @@ class Layered:
         floats = [p for p in self._module.parameters() if p.dtype.is_floating_point]
         like = floats[0] if floats else torch.empty(0, device="cpu")
         x = args[0] if args else None
-        if isinstance(x, np.ndarray) or quantize.is_pandas(x):
-            x, *_ = args = (quantize.as_tensor(x, "inputs").to(like.device), *args[1:])
+        if isinstance(x, np.ndarray) or is_pandas(x):
+            x, *_ = args = (as_tensor(x, "inputs").to(like.device), *args[1:])
         # A model of mixed dtypes knows best what it wants.
         foreign = (
             isinstance(x, Tensor | SharedInputs)

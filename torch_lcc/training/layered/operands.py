@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lcc.torch_internals import (
+from torch_lcc.torch_internals import pytree
+from torch_lcc.training.layered.remote import RemoteTensor
+from torch_lcc.training.torch_internals import (
     NoTorchFunction,
     has_own_dispatch,
     in_forward_ad,
     in_functorch,
     no_dispatch_modes,
-    pytree,
 )
-from torch_lcc.training.layered.remote import RemoteTensor
 
 
 def obstacle(x: Tensor, weight: Tensor) -> str | None:

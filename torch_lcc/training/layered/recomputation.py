@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_lcc.field import losses, quantize
+from torch_lcc.field import quantize
+from torch_lcc.field.arrays import as_tensor
 from torch_lcc.program.products import Dense, Product
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.torch_internals import change_count
@@ -41,7 +42,7 @@ class Operand:
 
     def take(self, axis: int = 0, mask: Mask | None = None) -> Tensor:
         assert self._whole is not None
-        return quantize.as_tensor(_select(self._whole, axis, mask), "")
+        return as_tensor(_select(self._whole, axis, mask), "")
 
 
 class Recomputer(NamedTuple):
@@ -146,7 +147,7 @@ class Recomputer(NamedTuple):
         )
         name = f"the {what} of {self.name}"
         if _beyond_chance(rows, result.columns.steps**2 * result.columns.energies.sum(1)):
-            losses.warn(name, "row", np.flatnonzero(rows).tolist(), trouble)
+            quantize.warn_of_loss(name, "row", np.flatnonzero(rows).tolist(), trouble)
             return np.zeros_like(rows), np.zeros_like(columns)
         if by_column:
             notable = _beyond_chance(columns, result.rows.steps**2 * result.rows.energies.sum(1))
@@ -155,7 +156,7 @@ class Recomputer(NamedTuple):
             notable = 4 * columns.sum() > max(4, np.count_nonzero(result.columns.steps))
         if notable or result.columns.outliers.any():
             lost = np.flatnonzero(columns | result.columns.outliers).tolist()
-            losses.warn(name, "column", lost, trouble)
+            quantize.warn_of_loss(name, "column", lost, trouble)
         return np.zeros_like(rows), np.zeros_like(columns)
 
     def _groups(self, *masks: Mask) -> tuple[Mask | None, int]:

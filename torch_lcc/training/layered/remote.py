@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_lcc.rounds.report import StepReport
-from torch_lcc.torch_internals import NO_TORCH_FUNCTION, pytree, tensor_without_storage
+from torch_lcc.torch_internals import pytree
 from torch_lcc.training.encoded import HeldBatch, LayerInputs
+from torch_lcc.training.torch_internals import NO_TORCH_FUNCTION, tensor_without_storage
 
 _RESHAPES = {"view", "_unsafe_view", "reshape", "squeeze", "unsqueeze", "detach", "alias"}
 _RESHAPES |= {"flatten", "unflatten"}

@@ -13,11 +13,11 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from torch_lcc.torch_internals import (
+from torch_lcc.torch_internals import change_count
+from torch_lcc.training.torch_internals import (
     after_backward_pass,
     backward_pass_id,
     buffer_slots,
-    change_count,
     ends_recomputation,
     in_backward_pass,
 )

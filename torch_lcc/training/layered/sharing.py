@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_lcc.cluster.session import Session
 from torch_lcc.cluster.uploads import released_on_error
-from torch_lcc.field import losses
+from torch_lcc.field import quantize
 from torch_lcc.field.tensor import Shape
 from torch_lcc.modules import first_layer
 from torch_lcc.program.products import Dense
@@ -66,7 +66,7 @@ def _balanced(
     balanced, rounding = scales.balance(table, rms, options.hides_scales, lasting=True)
     if not options.hides_scales:
         fitting = table.x.without(torch.from_numpy(balanced.rows.outliers)).extremes()
-        losses.warn_of_faint(fitting, "inputs", precision, "Standardise the columns", [1])
+        quantize.warn_of_faint(fitting, "inputs", precision, "Standardise the columns", [1])
     sketches = Sketches(options.secrets, Dense(())) if options.secrets else None
     shape = tuple(x.shape)
     encoded = EncodedRows(session, shape, field, partial(rounding.embed, field), report, sketches)

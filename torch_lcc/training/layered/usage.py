@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torch_lcc.torch_internals import stored_entries
 from torch_lcc.training.layered import convolutions, einsum
+from torch_lcc.training.torch_internals import stored_entries
 
 _EXPECTED = (
     *(nn.Linear, nn.MultiheadAttention, nn.Conv1d, nn.Conv2d, nn.Conv3d),

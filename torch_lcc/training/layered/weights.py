@@ -8,7 +8,12 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_lcc.torch_internals import buffer_slots, parameter_slots, running_layer, view_base
+from torch_lcc.training.torch_internals import (
+    buffer_slots,
+    parameter_slots,
+    running_layer,
+    view_base,
+)
 
 
 class Weight(NamedTuple):

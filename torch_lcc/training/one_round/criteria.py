@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field import quantize
+from torch_lcc.field.arrays import as_tensor
 from torch_lcc.field.tensor import Shape, squeezed
 
 
@@ -212,7 +213,7 @@ def _weighted(parts: Tensor, sums: Tensor, total: float, factors: Tensor | int) 
 def _read(loss: nn.Module, name: str) -> Tensor | None:
     if (given := getattr(loss, name, None)) is None:
         return None
-    weight = quantize.as_tensor(given, name).to(torch.float64, copy=True)
+    weight = as_tensor(given, name).to(torch.float64, copy=True)
     if not (weight.isfinite() & (weight >= 0)).all():
         raise ValueError(f"the criterion's {name} must be finite and not negative")
     return weight

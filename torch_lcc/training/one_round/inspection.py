@@ -17,15 +17,9 @@ from torch_lcc.errors import UnsupportedError
 from torch_lcc.field.tensor import Shape
 from torch_lcc.modules import dtype_of, first_layer
 from torch_lcc.program.trace import cpu_by_default
-from torch_lcc.torch_internals import (
-    DropoutLayer,
-    LossLayer,
-    TorchDispatchMode,
-    buffer_slots,
-    forward_hooks,
-    parameter_slots,
-)
+from torch_lcc.torch_internals import DropoutLayer, TorchDispatchMode, forward_hooks
 from torch_lcc.training.one_round.criteria import LAYERED_ADVICE, Link, without
+from torch_lcc.training.torch_internals import LossLayer, buffer_slots, parameter_slots
 
 _RESHAPING = (nn.Identity, nn.Flatten, nn.Unflatten)
 _POLYNOMIAL = (

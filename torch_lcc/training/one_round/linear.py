@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_lcc.cluster.operands import EncodedOperand, Operand
-from torch_lcc.field import bigints, losses, quantize
+from torch_lcc.field import bigints, quantize
 from torch_lcc.field.tensor import Field, FieldTensor, Shape
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.program.products import Dense
@@ -157,7 +157,7 @@ class LinearGradient(Gradient):
         report: StepReport,
     ) -> tuple[Tensor, Tensor]:
         if weights.abs().max() * quantize.limit(x.precision) > 1:  # Smaller terms bend no logit.
-            losses.warn_of_faint(weights, self._names[0], x.precision, "Use degree=1", [0])
+            quantize.warn_of_faint(weights, self._names[0], x.precision, "Use degree=1", [0])
         operands: list[EncodedOperand | Tensor] = [x.operand, weights, *supervision.operands]
         (gradient,), (rest,) = x.session.compute(function, operands, report, (0, 1), warn=False)
         return supervision.objective.surrogate.loss((weights * gradient).sum(), rest), gradient

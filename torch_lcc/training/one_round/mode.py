@@ -19,7 +19,7 @@ from torch_lcc.cluster.operands import EncodedOperand
 from torch_lcc.cluster.session import Session
 from torch_lcc.cluster.uploads import released_on_error
 from torch_lcc.errors import UnsupportedError
-from torch_lcc.field import quantize
+from torch_lcc.field.arrays import as_tensor
 from torch_lcc.field.tensor import Shape
 from torch_lcc.modules import Decoded
 from torch_lcc.rounds.report import StepReport
@@ -165,7 +165,7 @@ class OneRound:
         """Returns the true loss."""
         criterion = self._criterion
         weights = {
-            name: quantize.as_tensor(x, name).clone()
+            name: as_tensor(x, name).clone()
             for name, x in inspection.named_tensors(self._module).items()
         }
         logits = [self._gradient_for(b).logits(b.inputs, weights, report) for b in batches]

@@ -13,7 +13,8 @@ from torch.func import vjp
 
 from torch_lcc.cluster.operands import EncodedOperand
 from torch_lcc.errors import UnsupportedError
-from torch_lcc.field import losses, quantize
+from torch_lcc.field import quantize
+from torch_lcc.field.arrays import as_tensor
 from torch_lcc.field.tensor import Shape
 from torch_lcc.modules import dtype_of
 from torch_lcc.program.function import Argument, CompiledFunction
@@ -67,7 +68,7 @@ class NetworkGradient(Gradient):
         state = _operands(named_tensors(self._module))
         for name, tensor in state.items():
             if tensor.ndim > 1 and tensor.is_floating_point():
-                losses.warn_of_faint(tensor, name, shared.precision, "Rescale that layer", [0, 1])
+                quantize.warn_of_faint(tensor, name, shared.precision, "Rescale that layer", [0, 1])
         operands: list[EncodedOperand | Tensor] = [
             shared.operand,
             *supervision.operands,
@@ -116,7 +117,7 @@ class NetworkGradient(Gradient):
         tensors: Mapping[str, Tensor],
     ) -> list[Tensor]:
         """What workers compute on shares, in float64 unless the module's code refuses that."""
-        own = [quantize.as_tensor(x, name) for name, x in tensors.items()]
+        own = [as_tensor(x, name) for name, x in tensors.items()]
         with contextlib.suppress(RuntimeError):
             return body(*(x.double() if x.is_floating_point() else x for x in (*batch, *own)))
         return [y.double() for y in body(*(x.to(dtype_of(self._module)) for x in batch), *own)]
@@ -206,6 +207,6 @@ class NetworkGradient(Gradient):
 
 def _operands(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {
-        name: quantize.as_real(x, name) if x.is_floating_point() else quantize.as_tensor(x, name)
+        name: quantize.as_real(x, name) if x.is_floating_point() else as_tensor(x, name)
         for name, x in tensors.items()
     }

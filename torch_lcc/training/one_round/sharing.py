@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_lcc.cluster.session import Session
 from torch_lcc.cluster.uploads import released_on_error
 from torch_lcc.errors import PrecisionWarning
-from torch_lcc.field import losses, quantize
+from torch_lcc.field import quantize
 from torch_lcc.field.tensor import Field, FieldTensor, field_holding
 from torch_lcc.program.products import Dense
 from torch_lcc.rounds.report import StepReport
@@ -153,8 +153,8 @@ def fetch_rounded(x: PeakRows, view: LayerInputs | None, report: StepReport) -> 
 def _warn(x: Rows, row: tuple[int, ...], precision: int, by_column: bool) -> None:
     extremes = x.extremes().view(2, *row)
     if not by_column:
-        losses.warn_of_faint(
+        quantize.warn_of_faint(
             extremes, x.name, precision, "Standardise them", range(1, extremes.ndim)
         )
     if len(x) >= _FEWEST_ALIKE:
-        losses.warn_of_offsets(extremes, x.name, precision)
+        quantize.warn_of_offsets(extremes, x.name, precision)
