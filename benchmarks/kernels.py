@@ -10,7 +10,7 @@ import torch
 
 import torch_lcc as lcc
 from benchmarks.measure import once, peer, row, side_by_side, threads
-from torch_lcc.coding import encoding
+from torch_lcc.coding.encoding import weights as interpolation
 from torch_lcc.field import masks, native
 from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.program import interpreter
@@ -81,7 +81,7 @@ def encoding() -> None:
     code = lcc.LagrangeCode(field, workers=12, shards=3, privacy=1)
     blocks = [masks.uniform(field, (entries,)) for _ in range(3)]
     shares = code.encode(blocks)
-    matrix = encoding.weights(field.primes, (0, -1, -2, -3), tuple(range(1, 13))).long().numpy()
+    matrix = interpolation(field.primes, (0, -1, -2, -3), tuple(range(1, 13))).long().numpy()
     data = torch.stack([block.residues for block in blocks], 1).long().numpy()
 
     def with_numpy() -> None:

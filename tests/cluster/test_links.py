@@ -117,7 +117,7 @@ def test_a_process_known_to_be_gone_fails_fast(spawner, tmp_path, transport):
         with lcc.Cluster(4, transport=transport, timeout=200) as cluster:
             job = Job(cluster).run(1)
             helpers = psutil.Process().children()
-            relays = [p.pid for p in helpers if "torch_lcc.launch.gloo_relay" in p.cmdline()]
+            relays = [p.pid for p in helpers if "torch_lcc.launch.gloo" in p.cmdline()]
             os.kill(relays[0] if transport == "gloo" else cluster.pids[2], signal.SIGKILL)
             with pytest.raises(lcc.ClusterError, match=r"that remain.*is dead .*process ended"):
                 job.run(1)

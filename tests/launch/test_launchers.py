@@ -15,7 +15,7 @@ from torch_lcc import worker
 from torch_lcc.cluster import opening
 from torch_lcc.launch import keys, rendezvous
 from torch_lcc.launch.rendezvous import Launch
-from torch_lcc.net import addresses
+from torch_lcc.net import sockets
 from torch_lcc.protocol.text import format_address, parse_address
 from torch_lcc.worker.server import Server
 
@@ -119,8 +119,8 @@ def test_a_wildcard_admits_local_workers_and_reports_a_real_address(host, transp
         assert lcc.evaluate(torch.neg, [1], cluster) == [-1]
         assert bound(cluster) == {host}
         reported = parse_address(cluster.address)[0]
-        assert not addresses.is_loopback(reported)
-        assert not addresses.is_wildcard(reported)
+        assert not sockets.is_loopback(reported)
+        assert not sockets.is_wildcard(reported)
 
 
 def test_the_machines_own_name_is_not_only_loopback(monkeypatch):
@@ -132,5 +132,5 @@ def test_the_machines_own_name_is_not_only_loopback(monkeypatch):
         assert (bound(cluster), cluster.address.split(":")[0]) == ({"0.0.0.0"}, "node.example")
         assert lcc.evaluate(torch.neg, [1], cluster) == [-1]
     for name in ("alias", "localhost"):
-        with addresses.listen((name, 0)) as listener:
+        with sockets.listen((name, 0)) as listener:
             assert listener.getsockname()[0] == "127.0.0.1"

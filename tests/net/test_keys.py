@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 import torch_lcc as lcc
 from torch_lcc.launch import keys
-from torch_lcc.net import certificates, tls
+from torch_lcc.net import tls
 from torch_lcc.protocol.parties import to_pem
 
 
@@ -74,10 +74,9 @@ def test_nobody_can_take_another_role(tmp_path):
 def test_a_server_must_be_named_owner(monkeypatch):
     key = Ed25519PrivateKey.generate()
     with monkeypatch.context() as patch:
-        patch.setattr(certificates, "OWNER_NAME", "other")
+        patch.setattr(tls, "OWNER_NAME", "other")
         authority, server, client = (
-            certificates.issue(name, key.public_key(), "root", key)
-            for name in ("root", "other", "worker-1")
+            tls.issue(name, key.public_key(), "root", key) for name in ("root", "other", "worker-1")
         )
     ends = (tls.context(x is server, authority, x, to_pem(key)) for x in (server, client))
     with pytest.raises(tls.TlsError, match="not the owner's"):

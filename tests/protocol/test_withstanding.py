@@ -20,10 +20,10 @@ from tests.net.test_keys import handshake
 from tests.studies.rogue import about, link_keys, no_reply, opened, pieces, rogue
 from tests.studies.running import Files, rows, sites_for, study, worst_error
 from torch_lcc.field import masks
-from torch_lcc.net import certificates, tls
-from torch_lcc.net.certificates import context_in_study
+from torch_lcc.net import tls
 from torch_lcc.net.holdings import Parcel
 from torch_lcc.net.link import Mailbox, Outcome
+from torch_lcc.net.tls import context_in_study
 from torch_lcc.program.format import Program
 from torch_lcc.protocol import frames, sealing
 from torch_lcc.protocol.layout import Layout
@@ -221,20 +221,18 @@ def test_a_colluding_worker_cannot_forge_a_sites_share_for_another(tmp_path, mon
 def test_a_party_cannot_join_under_anothers_name(tmp_path):
     files = Files(tmp_path, ["a", "b"])
     coordinator, a, b = map(files.member, ("hq", "a", "b"))
-    rank_of = partial(certificates.rank_in_study, files.agreement)
+    rank_of = partial(tls.rank_in_study, files.agreement)
 
     def rank(name, public_key):
-        pem = certificates.issue(name, public_key, a.party.identity[-64:], a.key)
+        pem = tls.issue(name, public_key, a.party.identity[-64:], a.key)
         return rank_of(ssl.PEM_cert_to_DER_cert(pem))
 
     stranger = Files(tmp_path / "other", ["a", "b"]).member("b")
     assert [rank("b", a.party.public_key), rank("b", stranger.party.public_key)] == [a.rank, -1]
     assert handshake(context_in_study(coordinator), context_in_study(b), rank_of) == b.rank
     authority = a.party.identity[-64:]
-    posing = certificates.issue("owner", a.party.public_key, authority, a.key)
-    anchor = certificates.issue(
-        b.party.identity[-64:], b.party.public_key, b.party.identity[-64:], a.key
-    )
+    posing = tls.issue("owner", a.party.public_key, authority, a.key)
+    anchor = tls.issue(b.party.identity[-64:], b.party.public_key, b.party.identity[-64:], a.key)
     false_coordinator = tls.context(True, anchor, posing, a.private_key)
     for server, client in ((false_coordinator, b), (context_in_study(coordinator), stranger)):
         with pytest.raises(tls.TlsError):

@@ -9,8 +9,7 @@ import torch
 import torch_lcc as lcc
 from tests.studies.running import Files
 from torch_lcc import queries
-from torch_lcc.coordinator import workers
-from torch_lcc.coordinator.aggregation import Snapshot
+from torch_lcc.coordinator.aggregation import Snapshot, add_on_workers, link_keys
 from torch_lcc.coordinator.dropouts import Deadline
 from torch_lcc.joint.compiled import Joint
 from torch_lcc.protocol import frames, sealing
@@ -74,7 +73,9 @@ class Rogue:
         assert all(isinstance(shares, torch.Tensor) for shares in contributions), contributions
         joints = (x for x in self.joints.values() if request.formula and x.shards == request.shards)
         plan = next(joints, self.agreement).plan
-        return workers.add(self.hub, plan, request, contributions, Deadline.after(30), StepReport())
+        return add_on_workers(
+            self.hub, plan, request, contributions, Deadline.after(30), StepReport()
+        )
 
     def total(self, ask):
         """The decoded vector, with every step taken honestly."""
@@ -87,7 +88,7 @@ class Rogue:
             call=call,
             sites=sites,
             nonces=tuple(self.sites[index].nonce for index in sites),
-            keys=workers.link_keys(self.hub),
+            keys=link_keys(self.hub),
             exponents=(),
             repeats=None,
             salt="",

@@ -19,14 +19,14 @@ from torch_lcc.errors import ClusterError, check_count
 from torch_lcc.faults import Faults
 from torch_lcc.field import native
 from torch_lcc.launch import keys
-from torch_lcc.launch.gloo_relay import Relay
+from torch_lcc.launch.gloo import Relay
 from torch_lcc.launch.keys import OWNER, Identity
 from torch_lcc.launch.rendezvous import LOCAL_DOMAIN, Launch
 from torch_lcc.machine import cores
-from torch_lcc.net import addresses, forks, tls
-from torch_lcc.net.addresses import LOOPBACK
+from torch_lcc.net import sockets, tls
 from torch_lcc.net.hub import Hub, close_from_anywhere
 from torch_lcc.net.roster import Roster, Status, log
+from torch_lcc.net.sockets import LOOPBACK
 from torch_lcc.protocol.text import Address, format_address
 from torch_lcc.storage.sharings import Storage
 from torch_lcc.worker import ranks
@@ -91,29 +91,29 @@ class OpenCluster:
         self._settings, self.pid = settings, os.getpid()
         # It is kept, because it may host the store that late workers still read.
         self._launch = launch = Launch.current(keyed=settings.keys is not None)
-        cast = _cast(settings, launch)
-        workers = len(cast.owner.domains)
+        held = _find_keys(settings, launch)
+        workers = len(held.owner.domains)
         self._faults = faults.describe(settings.faults, workers)
-        here = cast.local or (launch and launch.one_host)
+        here = held.local or (launch and launch.one_host)
         if settings.device == "cuda" and here and (obstacle := native.cuda_obstacle()):
             raise ClusterError(f"device='cuda' is unavailable: {obstacle}")
         self.domains: dict[str, list[int]] = {}
-        for rank, domain in enumerate(cast.owner.domains if settings.keys else [], 1):
-            if all(identity.rank != rank for identity in cast.local):
+        for rank, domain in enumerate(held.owner.domains if settings.keys else [], 1):
+            if all(identity.rank != rank for identity in held.local):
                 self.domains.setdefault(domain, []).append(rank)
         with contextlib.ExitStack() as stack:
             self._spawner = (
-                stack.enter_context(contextlib.closing(Spawner())) if cast.local else None
+                stack.enter_context(contextlib.closing(Spawner())) if held.local else None
             )
             listener, announced, nearby = self._listen(stack)
-            self._start_hub(stack, listener, cast.owner, host_limit)
-            self._start_local(cast.local, nearby)
+            self._start_hub(stack, listener, held.owner, host_limit)
+            self._start_local(held.local, nearby)
             begun, first = clock.now(), max(settings.timeout, _FIRST_SECONDS)
             if launch is not None:
-                folder = stack.enter_context(_lend(cast)) if cast.lent else None
+                folder = stack.enter_context(_lend(held)) if held.lent else None
                 first = first if self._announce(launch, announced, folder) else 0
             # A launcher starts all its ranks together. People do not.
-            by_hand = launch is None and len(cast.local) < workers
+            by_hand = launch is None and len(held.local) < workers
             self._await_workers(begun + first, begun + by_hand * settings.timeout)
             self.close = partial(close_from_anywhere, stack.pop_all(), self.pid)
 
@@ -141,19 +141,19 @@ class OpenCluster:
         interface, towards_ranks = self._launch.owner_host() if self._launch else (LOOPBACK,) * 2
         given, port = self._settings.address or (interface, 0)
         try:
-            listener = stack.enter_context(forks.withhold(addresses.listen((given, port))))
+            listener = stack.enter_context(sockets.withhold(sockets.listen((given, port))))
         except OSError as error:
             raise ClusterError(
                 f"cannot listen on {format_address((given, port))}: {error}"
             ) from error
         bound, port = listener.getsockname()[:2]
         public = announced = given
-        if addresses.is_wildcard(given):
+        if sockets.is_wildcard(given):
             public = announced = towards_ranks
-            if addresses.is_loopback(public):
-                public = addresses.outward_host(listener.family == socket.AF_INET6)
+            if sockets.is_loopback(public):
+                public = sockets.outward_host(listener.family == socket.AF_INET6)
         self.address = format_address((public, port))
-        nearby = LOOPBACK if addresses.is_wildcard(bound) else bound
+        nearby = LOOPBACK if sockets.is_wildcard(bound) else bound
         log.info("the owner listens on %s", self.address)
         return listener, format_address((announced, port)), format_address((nearby, port))
 
@@ -167,7 +167,7 @@ class OpenCluster:
         settings, relay = self._settings, None
         if settings.transport == "gloo":
             relay = stack.enter_context(contextlib.closing(Relay(listener)))
-            listener = stack.enter_context(forks.withhold(addresses.listen((LOOPBACK, 0))))
+            listener = stack.enter_context(sockets.withhold(sockets.listen((LOOPBACK, 0))))
             relay.start(listener.getsockname())
         roster = Roster(len(owner.domains), host_limit, self.address, self._launch is not None)
         self.hub = Hub(listener, _Gate(owner, settings.device, self._faults, relay), roster)
@@ -232,10 +232,10 @@ class OpenCluster:
 
 
 @contextlib.contextmanager
-def _lend(cast: Cast) -> Iterator[Path]:
+def _lend(held: ClusterKeys) -> Iterator[Path]:
     """Leave workers' keys where only this user can read them, never in the store."""
     with tempfile.TemporaryDirectory(prefix="torch_lcc-") as folder:
-        keys.save([cast.owner, *cast.lent], Path(folder))[keys.OWNER].unlink()
+        keys.save([held.owner, *held.lent], Path(folder))[keys.OWNER].unlink()
         yield Path(folder)
 
 
@@ -243,7 +243,7 @@ def _lend(cast: Cast) -> Iterator[Path]:
 _launched = False
 
 
-class Cast(NamedTuple):
+class ClusterKeys(NamedTuple):
     """The owner's key, those of workers for it to start, and those to lend to other ranks."""
 
     owner: Identity
@@ -251,7 +251,7 @@ class Cast(NamedTuple):
     lent: list[Identity]
 
 
-def _cast(settings: Settings, launch: Launch | None) -> Cast:
+def _find_keys(settings: Settings, launch: Launch | None) -> ClusterKeys:
     """On a worker's rank this serves, and never returns."""
     found = _alone(settings) if launch is None else _among_ranks(settings, launch)
     workers = len(found.owner.domains)
@@ -264,7 +264,7 @@ def _cast(settings: Settings, launch: Launch | None) -> Cast:
     return found
 
 
-def _alone(settings: Settings) -> Cast:
+def _alone(settings: Settings) -> ClusterKeys:
     if settings.keys is not None:
         owner, *local = keys.load(settings.keys)
         if owner.rank != OWNER:
@@ -276,10 +276,10 @@ def _alone(settings: Settings) -> Cast:
         raise ValueError("Cluster needs workers=N, unless it runs under torchrun or has keys")
     else:
         owner, *local = keys.generate([LOCAL_DOMAIN] * settings.workers)
-    return Cast(owner, local, [])
+    return ClusterKeys(owner, local, [])
 
 
-def _among_ranks(settings: Settings, launch: Launch) -> Cast:
+def _among_ranks(settings: Settings, launch: Launch) -> ClusterKeys:
     global _launched
     if _launched:
         raise ClusterError(
@@ -291,7 +291,7 @@ def _among_ranks(settings: Settings, launch: Launch) -> Cast:
     identity = launch.identity(settings.keys)
     if identity is None and launch.rank == 0:
         owner, *lent = keys.generate([LOCAL_DOMAIN] * (launch.world_size - 1))
-        return Cast(owner, [], lent)
+        return ClusterKeys(owner, [], lent)
     if identity is not None and identity.rank == OWNER:
-        return Cast(identity, [], [])
+        return ClusterKeys(identity, [], [])
     ranks.serve_and_exit(launch, identity)

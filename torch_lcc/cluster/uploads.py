@@ -14,8 +14,7 @@ from torch_lcc.coding.plan import Plan
 from torch_lcc.coding.repetition import code_for
 from torch_lcc.field.masks import payload_of
 from torch_lcc.field.tensor import Field, FieldTensor, Shape
-from torch_lcc.rounds.pieces import Piece, obtainable
-from torch_lcc.rounds.quorum import Check, Quorum
+from torch_lcc.rounds.quorum import Check, Piece, Quorum, obtainable
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.storage.sharings import Sharing, await_receipts
 

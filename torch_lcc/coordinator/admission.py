@@ -14,9 +14,9 @@ from torch_lcc import clock, queries
 from torch_lcc.coordinator.dropouts import Deadline, Dropouts
 from torch_lcc.coordinator.sites import ConnectedSite
 from torch_lcc.errors import ClusterError, SiteError
-from torch_lcc.net import addresses, forks, tls
-from torch_lcc.net.certificates import context_in_study, rank_in_study
+from torch_lcc.net import sockets, tls
 from torch_lcc.net.roster import Roster, Status, log
+from torch_lcc.net.tls import context_in_study, rank_in_study
 from torch_lcc.protocol import sealing
 from torch_lcc.protocol.agreement import LOSS, Agreement
 from torch_lcc.protocol.membership import Membership
@@ -78,14 +78,14 @@ def listen(address: str, own: bool) -> socket.socket:
     host, port = parse_address(address)
     try:
         try:
-            return forks.withhold(addresses.listen((host, port)))
+            return sockets.withhold(sockets.listen((host, port)))
         except OSError as error:
             if own or not (
                 isinstance(error, socket.gaierror) or error.errno == errno.EADDRNOTAVAIL
             ):
                 raise
         everywhere = "::" if socket.has_dualstack_ipv6() else "0.0.0.0"
-        return forks.withhold(addresses.listen((everywhere, port)))
+        return sockets.withhold(sockets.listen((everywhere, port)))
     except OSError as error:
         raise ClusterError(f"cannot listen on {address}: {error}") from error
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import secrets
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
@@ -11,14 +12,16 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor, nn
 
+from torch_lcc import clock
+from torch_lcc.coding.lagrange import Lagrange
 from torch_lcc.coding.plan import Plan
-from torch_lcc.coordinator import workers
 from torch_lcc.coordinator.dropouts import Deadline, Dropouts
 from torch_lcc.coordinator.sites import ConnectedSite
-from torch_lcc.errors import ClusterError, Refusal
+from torch_lcc.errors import ClusterError, DecodeError, LCCError, OwnerMemoryError, Refusal
 from torch_lcc.field import quantize
-from torch_lcc.field.tensor import FieldTensor
+from torch_lcc.field.tensor import FieldTensor, concatenate
 from torch_lcc.net.hub import Hub
+from torch_lcc.net.link import Mailbox
 from torch_lcc.protocol.profile import Architecture, bytes_of, digest_of, joint_digest, tensors_of
 from torch_lcc.protocol.request import (
     Encoding,
@@ -27,10 +30,14 @@ from torch_lcc.protocol.request import (
     SumRequest,
     contribution_bytes,
 )
-from torch_lcc.rounds.report import FederatedReport, timing
+from torch_lcc.rounds.quorum import Quorum
+from torch_lcc.rounds.report import FederatedReport, StepReport, timing
+from torch_lcc.rounds.round import Round
 
 # Under differential privacy one call spends so many steps at most, and one more for each `absent`.
 _MOST_SPENT = 2
+# A round that is stuck gives way after this long, if workers have come with new keys.
+_STUCK_SECONDS = 1
 E = TypeVar("E", bound=Encoding)
 
 
@@ -127,7 +134,7 @@ class SecureAggregation:
             repeatable = self._repeats and not any(site.refusal for site in sites)
             self._first = (self._first or request) if repeatable else None
             if len(shares) == len(sites):
-                vector = workers.add(self._hub, plan, request, shares, deadline, report)
+                vector = add_on_workers(self._hub, plan, request, shares, deadline, report)
                 if vector is not None:
                     report.sites = frozenset(site.name for site in sites)
                     return encoding, vector
@@ -162,7 +169,7 @@ class SecureAggregation:
             call=call,
             sites=tuple(site.index for site in sites),
             nonces=tuple(site.nonce for site in sites),
-            keys=workers.link_keys(self._hub),
+            keys=link_keys(self._hub),
             exponents=tuple(encoding.exponents),
             repeats=self._first.digest.hex() if self._first else None,
             salt=secrets.token_hex(16),
@@ -198,7 +205,7 @@ class SecureAggregation:
         needed = plan.threshold + plan.adversaries
 
         def enough() -> bool:
-            return sum(key is not None for key in workers.link_keys(self._hub)) >= needed
+            return sum(key is not None for key in link_keys(self._hub)) >= needed
 
         def hopeless() -> bool:
             return sum(roster.members[rank].may_answer for rank in roster.workers) < needed
@@ -210,3 +217,72 @@ class SecureAggregation:
                 f"this needs {needed} of the {plan.workers} workers, but {'; '.join(missing)}. "
                 f"The model is unchanged. Check that they run and can reach {roster.address}."
             )
+
+
+class _SumRound(Round):
+    """A round in which a reply that disagrees proves nothing.
+
+    A site's bad share makes an honest worker's reply disagree, so nobody is set aside.
+    """
+
+    _outlasts_links = False  # Shares are sealed to the key of one link.
+    suspects: frozenset[int] = frozenset()
+
+    def _accuse(self, rank: int, reason: str) -> None:
+        self.suspects |= {rank}
+        self._hub.roster.report_suspect(rank, reason)
+
+
+def link_keys(hub: Hub) -> tuple[str | None, ...]:
+    """Each connected worker's signed key, which the gate has checked."""
+    links = (hub.roster.members[rank].link for rank in hub.roster.workers)
+    return tuple(str(link.hello["key"]) if link else None for link in links)
+
+
+def add_on_workers(
+    hub: Hub,
+    plan: Plan,
+    request: SumRequest,
+    contributions: Sequence[Tensor],
+    deadline: Deadline,
+    report: StepReport,
+) -> FieldTensor | None:
+    """Relay the sites' sealed `contributions` to the workers, and decode their replies.
+
+    It is None if workers have come with new keys, for which the sites must seal again.
+    """
+    payloads: defaultdict[int, list[Tensor]] = defaultdict(list)
+    for site, shares in zip(request.sites, contributions, strict=False):
+        for rank, place in request.places(site).items():
+            payloads[rank].append(shares[place.start // 2 : place.stop // 2])
+    code = Lagrange(request.field, plan.workers, plan.shards, plan.privacy)
+    round_ = _SumRound(
+        hub, Mailbox(request), dict(payloads), Quorum(code, plan.degree, plan.adversaries)
+    )
+    stuck = clock.now() + _STUCK_SECONDS
+
+    def outdated() -> bool:
+        return link_keys(hub) != request.keys
+
+    try:
+        with timing(report, "wait"):
+            agreed = round_.run(
+                deadline.timeout,
+                lambda: deadline.left < 0 or (clock.now() > stuck and outdated()),
+            )
+    except LCCError as error:
+        if outdated() and deadline.left > 0 and not isinstance(error, OwnerMemoryError):
+            return None
+        if isinstance(error, DecodeError):
+            raise DecodeError(
+                f"{error} A site that sends bad shares has the same effect, and cannot be "
+                "identified."
+            ) from None
+        raise
+    finally:
+        earlier = report.liars
+        round_.add_to(report)
+        report.liars |= earlier | round_.suspects
+        report.used, report.late = report.used - round_.suspects, report.late - report.liars
+    with timing(report, "decode"):
+        return concatenate(code.results(agreed, plan.degree, summed=request.formula is not None))

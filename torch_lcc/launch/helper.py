@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torch_lcc.errors import ClusterError
-from torch_lcc.net import forks
+from torch_lcc.net import sockets
 
 # The helper finds torch_lcc where its parent did, and never imports the user's script.
 _BOOTSTRAP = """
@@ -32,7 +32,7 @@ class HelperProcess:
 
     def __init__(self, module: str, descriptors: Sequence[int] = ()) -> None:
         self._socket, theirs = socket.socketpair()
-        forks.withhold(self._socket)
+        sockets.withhold(self._socket)
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-c", _BOOTSTRAP, module, *map(os.path.abspath, sys.path)],

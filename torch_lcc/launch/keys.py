@@ -20,8 +20,7 @@ from cryptography.x509.oid import NameOID
 from torch_lcc.errors import ClusterError, check_count
 from torch_lcc.files import read_private, write_private
 from torch_lcc.net import tls
-from torch_lcc.net.certificates import issue
-from torch_lcc.net.tls import OWNER_NAME
+from torch_lcc.net.tls import OWNER_NAME, issue
 from torch_lcc.protocol.agreement import MAX_WORKERS
 from torch_lcc.protocol.parties import to_pem
 

@@ -19,7 +19,7 @@ import torch.distributed as dist
 from torch_lcc.errors import ClusterError
 from torch_lcc.launch import keys
 from torch_lcc.launch.keys import Identity
-from torch_lcc.net.addresses import LOOPBACK, is_loopback, local_host_towards, outward_host
+from torch_lcc.net.sockets import LOOPBACK, is_loopback, local_host_towards, outward_host
 from torch_lcc.torch_internals import default_store, default_store_host
 
 LOCAL_DOMAIN = "local"

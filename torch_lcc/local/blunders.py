@@ -40,11 +40,16 @@ class GradientCheck:
         peak = max((float(max(x.max(initial=0), -x.min(initial=0))) for x in own), default=0)
         self._rows, self._largest = self._rows + rows, max(self._largest, peak / rows)
         # A scale of 0 may only mean that a tensor has been zero everywhere.
-        top = max(filter(None, exponents[2 : 2 + gradients]), default=None)
-        if top is None or exponents[1] is None or self._rows < _FEWEST_ROWS or not self._largest:
+        highest = max(filter(None, exponents[2 : 2 + gradients]), default=None)
+        if (
+            highest is None
+            or exponents[1] is None
+            or self._rows < _FEWEST_ROWS
+            or not self._largest
+        ):
             return
         least, most_rows = (
-            _power(top - ROOM - STEP),
+            _power(highest - ROOM - STEP),
             max(rows, _power(exponents[1] - ROOM - STEP // 2)),
         )
         if (ratio := least / most_rows / self._largest) >= _LARGER_GRADIENT:

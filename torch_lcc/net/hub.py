@@ -22,11 +22,11 @@ import torch
 from torch import Tensor
 
 from torch_lcc import clock, machine
-from torch_lcc.net import forks, tls
-from torch_lcc.net.addresses import peer_host
+from torch_lcc.net import sockets, tls
 from torch_lcc.net.holdings import Parcel
 from torch_lcc.net.link import Event, Farewell, Link, Mailbox, Outcome, Violation
 from torch_lcc.net.roster import REFUSED, Roster, Status, log
+from torch_lcc.net.sockets import peer_host
 from torch_lcc.net.stream import cause_of, linger
 from torch_lcc.protocol import frames
 from torch_lcc.protocol.frames import Kind
@@ -78,7 +78,7 @@ class Hub:
         # Each open request, with the ranks that were asked.
         self._mailboxes: dict[Mailbox, set[int]] = {}
         self._work: deque[Callable[[], object]] = deque()
-        self._bell, self._ringer = map(forks.withhold, socket.socketpair())
+        self._bell, self._ringer = map(sockets.withhold, socket.socketpair())
         self._selector = selectors.DefaultSelector()
         self._ringer.setblocking(False)
         for sock in (listener, self._bell):
@@ -294,8 +294,8 @@ class Hub:
         if len(strangers) >= _MAX_STRANGERS + len(self.roster.members):
             self._drop(min(strangers, key=lambda link: link.opened))
         with contextlib.suppress(OSError):
-            with forks.no_fork:
-                sock = forks.withhold(self._listener.accept()[0])
+            with sockets.no_fork:
+                sock = sockets.withhold(self._listener.accept()[0])
             link = Link(sock, peer_host(sock), self._context, self._greet, self._spares.allocate)
             self._selector.register(sock, selectors.EVENT_READ, link)
             self._links[link] = selectors.EVENT_READ

@@ -14,9 +14,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torch_lcc import clock, machine
-from torch_lcc.net.addresses import is_loopback
 from torch_lcc.net.holdings import Holdings
 from torch_lcc.net.link import Link
+from torch_lcc.net.sockets import is_loopback
 from torch_lcc.protocol.frames import digest
 from torch_lcc.protocol.text import quote
 from torch_lcc.version import __version__

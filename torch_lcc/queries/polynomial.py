@@ -6,32 +6,36 @@ that the workers will run. `torch_lcc.joint` does the tracing.
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_lcc.errors import LCCError, Refusal, SiteError
-from torch_lcc.field import quantize
-from torch_lcc.field.tensor import FieldTensor, split
-from torch_lcc.joint import inputs
-from torch_lcc.joint.compiled import Joint, require_additive, tracing
+from torch_lcc.field import bigints, masks, quantize
+from torch_lcc.field.tensor import Field, FieldTensor, pack, split
+from torch_lcc.joint.compiled import HASH, ROWS, Joint, require_additive, tracing
 from torch_lcc.joint.offers import Offer, Offering, name_of
 from torch_lcc.local.data import Unfit
 from torch_lcc.local.resources import Local
 from torch_lcc.privacy.ledger import Ledger
 from torch_lcc.program.fixed import FixedScope
 from torch_lcc.program.function import to_real
+from torch_lcc.protocol.layout import SIGMA
 from torch_lcc.protocol.request import QueryCall, SiteRequest
 from torch_lcc.protocol.text import quote, typed
 from torch_lcc.queries.base import OPT_IN, Asker, Blocks, Descriptions, Query
 from torch_lcc.torch_internals import pytree
 
 _MOST_CANDIDATES = 64
+# So many of the noise's first bits are Gaussian. Its unit is the noise floor.
+_GAUSSIAN_BITS = 8
 
 
 class JointPolynomial(Query[Joint]):
@@ -116,8 +120,8 @@ class JointPolynomial(Query[Joint]):
 
     def encode(self, call: QueryCall, encoding: Joint, values: Offering, content: str) -> Blocks:
         key = self.local.keys.derive(encoding.digest, [values.values])
-        blocks = inputs.blocks(encoding, values, self.local.member.site_index)
-        return blocks, inputs.noise(encoding, key)
+        blocks = _blocks(encoding, values, self.local.member.site_index)
+        return blocks, _blinding_noise(encoding, key)
 
     def _named(self, name: str) -> list[Offering]:
         return [x for x in self._offerings if x.offer.name == name]
@@ -216,3 +220,54 @@ def _results(joint: Joint, vector: FieldTensor) -> Any:
         for x, result, dtype in zip(outputs, joint.results, joint.dtypes, strict=True)
     ]
     return pytree.tree_unflatten(results, joint.structure)
+
+
+def _blocks(joint: Joint, offering: Offering, site: int) -> list[FieldTensor]:
+    """The inputs of the site with that index, end to end, for each shard."""
+    field = joint.field
+    roles = [role for own, role in joint.roles if own == site]
+    inputs = [field.from_int(torch.zeros(joint.shards, 0, dtype=torch.int64, device="cpu"))]
+    for role, shape in zip(roles, joint.formula.shapes_of(site), strict=True):
+        size = (joint.shards, math.prod(shape))
+        if role == ROWS:
+            inputs.append(_rows(joint, offering, math.prod(size)).reshape(*size))
+        elif role == HASH:
+            inputs.append(masks.uniform(field, size[1:], offering.ids).expand(*size))
+        else:
+            inputs.append(masks.uniform(field, size))
+    return [pack([x[shard] for x in inputs]) for shard in range(joint.shards)]
+
+
+def _blinding_noise(joint: Joint, key: bytes) -> FieldTensor:
+    """What the site's blinding adds to the results: zero, unless they have a noise floor."""
+    noise = joint.field.from_int(torch.zeros(joint.length, dtype=torch.int64, device="cpu"))
+    start = 0
+    for result in joint.results:
+        for floor, entries in result.noise_floors.items():
+            own = _noise(joint.field, len(entries), floor, key + b"%d " % (start + entries[0]))
+            noise.residues.numpy()[:, start + entries] = own.residues.numpy()
+        start += math.prod(result.shape)
+    return noise
+
+
+def _rows(joint: Joint, offering: Offering, entries: int) -> FieldTensor:
+    values = offering.values.reshape(-1)
+    padded = np.zeros(entries, values.dtype)
+    if not offering.offer.dtype.is_floating_point:
+        padded[: len(values)] = values
+        return joint.field.from_int(torch.from_numpy(padded))
+    # To the nearest, so that equal values at two sites stay equal.
+    np.ldexp(values, -joint.exponent, out=padded[: len(values)])
+    return bigints.embed_floats(joint.field, np.rint(padded, out=padded))
+
+
+def _noise(field: Field, count: int, floor: int, key: bytes) -> FieldTensor:
+    """Gaussian in its first digits, and uniform in the rest."""
+    low = max(0, floor.bit_length() - _GAUSSIAN_BITS)
+    first = SIGMA * (floor >> low) * masks.normal(hashlib.sha256(key).digest())(count)
+    noise = bigints.embed_floats(field, np.rint(first))
+    while bits := min(low, 60):
+        words = masks.words(count, hashlib.sha256(key + b"%d" % low).digest())
+        digits = torch.from_numpy((words >> np.uint64(64 - bits)).astype(np.int64))
+        noise, low = noise * (1 << bits) + field.from_int(digits), low - bits
+    return noise

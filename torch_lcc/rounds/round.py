@@ -21,8 +21,7 @@ from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.net.hub import Hub
 from torch_lcc.net.link import NO_MEMORY_FOR_SHARE, Event, Mailbox, Outcome
 from torch_lcc.net.roster import Roster, Status
-from torch_lcc.rounds.pieces import Piece, obtainable
-from torch_lcc.rounds.quorum import Quorum
+from torch_lcc.rounds.quorum import Piece, Quorum, obtainable
 from torch_lcc.rounds.report import StepReport
 
 _TICK = 0.05

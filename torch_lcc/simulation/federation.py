@@ -17,8 +17,8 @@ from torch_lcc.errors import LCCError
 from torch_lcc.local.data import column_names, is_pair
 from torch_lcc.local.model import NoiseKeys
 from torch_lcc.local.resources import Resources
-from torch_lcc.net.addresses import LOOPBACK
 from torch_lcc.net.roster import Status
+from torch_lcc.net.sockets import LOOPBACK
 from torch_lcc.protocol import document, parties
 from torch_lcc.protocol.agreement import Agreement
 from torch_lcc.protocol.membership import Membership

@@ -16,8 +16,8 @@ from torch_lcc.errors import ClusterError, SiteError
 from torch_lcc.local.data import Unfit
 from torch_lcc.local.model import NoiseKeys
 from torch_lcc.local.resources import Local, Resources
-from torch_lcc.net.certificates import context_in_study
 from torch_lcc.net.dialer import Destination, Dialer, Endpoint
+from torch_lcc.net.tls import context_in_study
 from torch_lcc.privacy.ledger import Ledger
 from torch_lcc.protocol import frames
 from torch_lcc.protocol.frames import Header, Kind

@@ -23,7 +23,7 @@ from torch_lcc.net.link import Mailbox, Outcome
 from torch_lcc.net.roster import log
 from torch_lcc.program.format import Program
 from torch_lcc.protocol.programs import Request
-from torch_lcc.rounds.pieces import Piece
+from torch_lcc.rounds.quorum import Piece
 from torch_lcc.rounds.round import Round
 
 # One fetch takes up to so many pieces, and so many bytes from all its helpers together.
@@ -75,31 +75,31 @@ class Repairer:
             self._hub.changed.clear()
             began = time.thread_time()
             try:
-                mended, waiting = self._sweep()
+                repaired, waiting = self._sweep()
             except MemoryError:
-                mended, waiting = False, False
-            pause = _BUSY_PAUSE if mended or waiting else _IDLE_PAUSE
-            if not mended:  # Looking in vain must take little of the owner's time.
+                repaired, waiting = False, False
+            pause = _BUSY_PAUSE if repaired or waiting else _IDLE_PAUSE
+            if not repaired:  # Looking in vain must take little of the owner's time.
                 time.sleep(min(_IDLE_PAUSE, _BUSY_PAUSE + 20 * (time.thread_time() - began)))
 
     def _sweep(self) -> tuple[bool, bool]:
-        """Returns whether anything was mended, and whether more waits for a worker to catch up."""
+        """Returns whether it repaired any, and whether more waits for a worker to catch up."""
         lasting = self.lasting.copy()
         lacking = [
             rank for rank, m in self._members.items() if m.link and not m.holdings.expects(lasting)
         ]
-        mended = self._mend_urgent()
+        repaired = self._repair_urgent()
         for gap in self._gaps(lasting.values() if lacking else (), self._ready(lacking)):
-            mended |= self._mend(gap, self._gives_way(clock.now())) | self._mend_urgent()
-        return mended, len(self._ready(lacking)) < len(lacking) or self._anything_urgent()
+            repaired |= self._repair(gap, self._gives_way(clock.now())) | self._repair_urgent()
+        return repaired, len(self._ready(lacking)) < len(lacking) or self._anything_urgent()
 
     def _ready(self, ranks: Iterable[int]) -> list[int]:
         """Those that are not so far behind that repair would make them miss new shares."""
         return [r for r in ranks if self._members[r].holdings.backlog < MAX_BACKLOG_BYTES // 4]
 
-    def _mend_urgent(self) -> bool:
+    def _repair_urgent(self) -> bool:
         gaps = self._gaps(self.urgent, self._ready(self._members))
-        return any([self._mend(gap, bool) for gap in gaps])  # noqa: C419 - all of them must run
+        return any([self._repair(gap, bool) for gap in gaps])  # noqa: C419 - all of them must run
 
     def _anything_urgent(self) -> bool:
         return any(self._gaps(self.urgent, self._members))
@@ -108,7 +108,7 @@ class Repairer:
         return lambda: clock.now() - began > _YIELD_SECONDS and self._anything_urgent()
 
     def _gaps(self, pieces: Iterable[Piece], among: Collection[int]) -> Iterator[_Gap]:
-        """What can be mended now, in portions of one fetch."""
+        """What can be repaired now, in portions of one fetch."""
         connected = {
             rank: m.holdings for rank, m in self._members.items() if m.link and m.may_answer
         }
@@ -142,7 +142,7 @@ class Repairer:
                 open_gaps[key] = gap, size
         yield from (gap for gap, _ in open_gaps.values())
 
-    def _mend(self, gap: _Gap, cancelled: Callable[[], bool]) -> bool:
+    def _repair(self, gap: _Gap, cancelled: Callable[[], bool]) -> bool:
         if not (ranks := self._ready(gap.ranks)) or not self._hub.running:
             return False
         try:

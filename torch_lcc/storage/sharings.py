@@ -18,8 +18,7 @@ from torch_lcc.net.holdings import Parcel
 from torch_lcc.net.hub import Hub
 from torch_lcc.net.roster import Status
 from torch_lcc.protocol import frames
-from torch_lcc.rounds.pieces import Piece, obtainable
-from torch_lcc.rounds.quorum import Quorum
+from torch_lcc.rounds.quorum import Piece, Quorum, obtainable
 from torch_lcc.rounds.round import Shortfall
 from torch_lcc.storage.repair import Repairer
 

@@ -13,7 +13,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_lcc.field.tensor import FieldTensor
-from torch_lcc.net.certificates import context_in_study
+from torch_lcc.net.tls import context_in_study
 from torch_lcc.protocol import sealing
 from torch_lcc.protocol.aggregation import aggregate
 from torch_lcc.protocol.frames import Header, Kind

@@ -10,8 +10,8 @@ from typing import Any, Literal
 import torch
 
 from torch_lcc import machine
+from torch_lcc.launch import gloo
 from torch_lcc.launch.keys import Identity
-from torch_lcc.net import gloo
 from torch_lcc.net.dialer import Destination, Dialer, Endpoint, to_terminal
 from torch_lcc.protocol.membership import Membership
 from torch_lcc.protocol.text import parse_address

@@ -18,7 +18,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torch_lcc.net.addresses import LOOPBACK, is_wildcard, local_host_towards
+from torch_lcc.launch.helper import HelperProcess, requests, respond
+from torch_lcc.net.sockets import LOOPBACK, is_wildcard, local_host_towards
 from torch_lcc.protocol.frames import view_of
 from torch_lcc.protocol.text import Address
 from torch_lcc.torch_internals import gloo_pair
@@ -140,3 +141,29 @@ def _bridge(sock: socket.socket, group: Any, peer: int, *others: Callable[[], No
 
 def _start(target: Callable[..., None], *args: Any) -> None:
     threading.Thread(target=target, args=args, daemon=True).start()
+
+
+class Relay(HelperProcess):
+    """The helper process that takes over `listener`, and holds the owner's gloo groups.
+
+    Gloo aborts a process that is sent too long a message, and its calls cannot be interrupted. So
+    the groups live apart from the model, in a relay that hands each stream to the hub over loopback
+    and sees only ciphertext.
+    """
+
+    def __init__(self, listener: socket.socket) -> None:
+        with listener:
+            self._descriptor, self._bound = listener.fileno(), listener.getsockname()[:2]
+            super().__init__(__name__, [self._descriptor])
+
+    def start(self, hub: Address) -> None:
+        self.call([self._descriptor, self._bound, hub])
+
+
+def main() -> None:
+    """What the helper process runs."""
+    for request in requests():
+        if request is not None:
+            descriptor, address, hub = request
+            serve(descriptor, tuple(address), tuple(hub))
+            respond(True)

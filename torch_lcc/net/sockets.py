@@ -1,10 +1,13 @@
-"""Listening at an address, and finding this machine's own."""
+"""Listening sockets: opening one, finding its address, and keeping it from forked children."""
 
 from __future__ import annotations
 
 import contextlib
 import ipaddress
+import os
 import socket
+import threading
+import weakref
 
 import psutil
 
@@ -87,3 +90,30 @@ def _default_interface() -> str | None:
             if destination == "00000000":
                 return interface
     return None
+
+
+# Hold it from making a socket until `withhold`, where another thread might fork in between.
+no_fork = threading.RLock()
+_withheld: weakref.WeakSet[socket.socket] = weakref.WeakSet()
+
+
+def withhold(sock: socket.socket) -> socket.socket:
+    """Have every child that this process forks close its copy of the socket.
+
+    A data loader or a process pool would otherwise hold the owner's port and links open after the
+    owner has died, and its workers would never notice.
+    """
+    with no_fork:
+        _withheld.add(sock)
+    return sock
+
+
+def _close_copies() -> None:
+    no_fork.release()
+    for sock in list(_withheld):
+        sock.close()
+
+
+os.register_at_fork(
+    before=no_fork.acquire, after_in_parent=no_fork.release, after_in_child=_close_copies
+)
