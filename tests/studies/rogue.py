@@ -9,7 +9,8 @@ import torch
 import torch_lcc as lcc
 from tests.studies.running import Files
 from torch_lcc import queries
-from torch_lcc.coordinator.aggregation import Snapshot, add_on_workers, link_keys
+from torch_lcc.coordinator import aggregation
+from torch_lcc.coordinator.aggregation import Snapshot, add_on_workers
 from torch_lcc.coordinator.dropouts import Deadline
 from torch_lcc.joint.compiled import Joint
 from torch_lcc.protocol import frames, sealing
@@ -88,7 +89,7 @@ class Rogue:
             call=call,
             sites=sites,
             nonces=tuple(self.sites[index].nonce for index in sites),
-            keys=link_keys(self.hub),
+            keys=aggregation.link_keys(self.hub),
             exponents=(),
             repeats=None,
             salt="",

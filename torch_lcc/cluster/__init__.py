@@ -1,1 +1,1 @@
-"""The owner's side of a cluster: links, rounds, storage and repair. Knows nothing of models."""
+"""One owner's cluster: opening it, and running programs on its workers. Knows no models."""

@@ -91,7 +91,10 @@ def warn_of_losses(
     format: NumberFormat,
     more: Sequence[torch.dtype] = (),
 ) -> None:
-    """`more` are the dtypes of other tensors that count towards the precision."""
+    """Warn of what rounding would lose in the blocks.
+
+    `more` are the dtypes of other tensors that count towards the precision.
+    """
     for signature, blocks in by_signature.items():
         precision = format.bits([*(spec.dtype for spec in signature), *more])
         for index, block in blocks.items():
@@ -100,7 +103,7 @@ def warn_of_losses(
 
 
 def warn_of_loss(x: Tensor, name: str, precision: int) -> None:
-    """A function may mix any entries of a tensor, so all of them share one scale."""
+    """Warn of what rounding would lose in one tensor, all of whose entries share a scale."""
     if x.is_floating_point():
         quantize.warn_of_faint(x, name, precision, "Pass them as a tensor of their own, scale them")
 

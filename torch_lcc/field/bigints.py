@@ -10,6 +10,7 @@ from torch_lcc.field.tensor import Field, FieldTensor
 
 
 def embed(field: Field, numbers: NDArray[np.object_]) -> FieldTensor:
+    """Python's integers as field elements."""
     residues = [(numbers + p // 2) % p - p // 2 for p in field.primes]
     return FieldTensor(field, torch.from_numpy(np.array(residues, np.int16)))
 

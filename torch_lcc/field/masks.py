@@ -90,7 +90,10 @@ SEED_BYTES, SEED_WORDS = 32, 16
 
 
 class Seeded(FieldTensor):
-    """A reshape keeps the `seed`. Every other operation gives a plain tensor."""
+    """Random field elements with the `seed` that gives them, which can be sent in their place.
+
+    A reshape keeps the seed. Every other operation gives a plain tensor.
+    """
 
     __slots__ = ("seed",)
 
@@ -103,17 +106,19 @@ class Seeded(FieldTensor):
 
 
 def draw(field: Field, shape: tuple[int, ...]) -> Seeded:
+    """New uniform elements, with their seed."""
     key = os.urandom(SEED_BYTES)
     seed = torch.frombuffer(bytearray(key), dtype=torch.int16)
     return Seeded(uniform(field, shape, key), seed)
 
 
 def expand(seed: Tensor, field: Field, shape: tuple[int, ...]) -> FieldTensor:
-    """On the seed's device."""
+    """The elements that a seed stands for, on the seed's device."""
     if seed.shape != (SEED_WORDS,):
         raise ValueError(f"a seed must have {SEED_BYTES} bytes")
     return uniform(field, shape, seed.cpu().numpy().tobytes()).to(seed.device)
 
 
 def payload_of(share: FieldTensor) -> Tensor:
+    """What is sent for a share: its seed if it has one, and otherwise its residues."""
     return share.seed if isinstance(share, Seeded) else share.residues

@@ -1,1 +1,1 @@
-"""How a process of any party starts: torchrun's ranks, helper processes, the machine."""
+"""How a cluster's processes start and meet: keys, torchrun's ranks, gloo and helpers."""

@@ -22,8 +22,6 @@ from torch_lcc.protocol.parties import Party, identity_of
 
 # The only name that may act as a TLS server.
 OWNER_NAME = "owner"
-
-
 _RECORD = 1 << 14
 _PARTIAL_WRITES = 0x1  # OpenSSL's SSL_MODE_ENABLE_PARTIAL_WRITE.
 # How OpenSSL reports a certificate from another authority, whichever end notices first.

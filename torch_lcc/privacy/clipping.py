@@ -24,10 +24,8 @@ from torch_lcc.field import masks
 from torch_lcc.local.model import copy_of
 from torch_lcc.protocol.profile import tensors_of
 
-# Gradients are sent as integers, of which so many make one clip.
+# Gradients are sent as integers. One whose norm is the agreed `clip` has this norm in integers.
 CLIP_UNITS = 1 << 20
-
-
 # The loss of a batch of one row.
 RowLoss = Callable[[nn.Module, Any], Tensor]
 Pair = tuple[Tensor, Tensor]

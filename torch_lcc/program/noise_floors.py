@@ -42,10 +42,7 @@ class _Floor(NamedTuple):
 def noise_floors_of(
     nodes: Sequence[Node], real: Mapping[Node, int], outputs: Sequence[Node]
 ) -> list[NoiseFloors]:
-    """The noise floors of each output's entries.
-
-    `nodes` come after their arguments. `real` has each rounded input's own step.
-    """
+    """For each output of a program, which of its entries need which amount of noise."""
     steps = dict(real)
     broadcast: set[Node] = set()
     # For each concatenation of real values on the way to a node, its length and a part's.

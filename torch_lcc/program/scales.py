@@ -45,7 +45,10 @@ class Slot:
 
 @dataclass(frozen=True)
 class Fold:
-    """The input `multiplier` must be ratio · 2^(Σ power · exponent of slot)."""
+    """A rescaling by which workers can add two terms whose scales differ.
+
+    The input `multiplier` must be ratio · 2^(Σ power · exponent of slot).
+    """
 
     multiplier: Node
     ratio: Fraction

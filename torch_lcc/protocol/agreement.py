@@ -17,11 +17,9 @@ from torch_lcc.protocol.text import likeness, parse_address
 
 # The kind of request that a training step makes. Only it may leave sites out.
 LOSS = "loss"
-
-
-MAX_WORKERS = 2048
-
-
+VERSION = 1
+MAX_WORKERS, MAX_SITES = 2048, 1024
+COORDINATOR = 0  # Its rank.
 _MOST_ROWS = 1 << 32
 
 
@@ -70,11 +68,6 @@ def _between(name: str, value: object, low: float, high: float) -> float:
     if value <= low or not value < high:
         raise ValueError(f"{name} must be above {low:g} and below {high:g}, got {value!r:.40}")
     return float(value)
-
-
-VERSION = 1
-MAX_SITES = 1024
-COORDINATOR = 0
 
 
 @dataclass(frozen=True, kw_only=True)

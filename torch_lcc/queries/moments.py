@@ -28,8 +28,6 @@ from torch_lcc.queries.base import Asker, Descriptions, SumQuery, Values
 
 # The most columns, and the bits of a value before and after the binary point.
 MAX_COLUMNS, _WHOLE_BITS, _FRACTION_BITS = 1 << 18, 160, 192
-
-
 _DIGIT = 32
 # Dekker's constant, which splits a float64 into halves whose products are exact.
 _SPLIT = 2.0**27 + 1

@@ -15,7 +15,7 @@ Check = Callable[[int, FieldTensor], bool]
 
 @dataclass(frozen=True)
 class Quorum:
-    """When replies may be accepted. A `check` proves each one, so that none need confirm it."""
+    """The rule for accepting replies: enough must agree, unless a `check` proves each by itself."""
 
     code: Lagrange
     degree: int

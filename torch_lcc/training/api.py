@@ -22,6 +22,8 @@ PATCH = "_lcc_offloaded"
 
 
 class ModelAPI:
+    """The public attributes that a wrapper and an `Offload` share."""
+
     _coded: CodedModel
 
     @property
@@ -64,6 +66,7 @@ def coded_model(
     criterion: nn.Module | None = None,
     degree: int = 1,
 ) -> CodedModel:
+    """Check the options of `LCCDataParallel` or `offload`, and put the module on the cluster."""
     _check_module(module)
     pool, privacy = pool_of(cluster), check_count("privacy", privacy)
     if check_count("degree", degree, 1) not in (1, 3, 5):

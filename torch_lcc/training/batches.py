@@ -59,6 +59,7 @@ class SharedInputs:
 
 
 def held_of(inputs: SharedInputs) -> HeldBatch:
+    """The internal object behind a user's `SharedInputs`."""
     return inputs._held  # noqa: SLF001 - the one way behind the API
 
 

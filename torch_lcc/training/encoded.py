@@ -69,7 +69,7 @@ class EncodedRows:
 
 
 class ExactRows(EncodedRows):
-    """A tensor's very bits, for code that needs its values back."""
+    """A tensor shared bit for bit, for code that needs its values back."""
 
     def __init__(
         self, session: Session, x: Tensor, secrets: Secrets | None, report: StepReport
@@ -101,9 +101,10 @@ _numbers = itertools.count()
 
 
 class LayerInputs(NamedTuple):
-    """Inputs of `shape`, encoded so that a coded layer can use them. `outliers` are those rows.
+    """A batch's inputs of `shape`, encoded so that a coded layer can use them.
 
-    With `ones`, a matrix ends in a column of ones, and `shift` has been taken off the others.
+    `outliers` are the rows that stay with the owner. With `ones`, a matrix ends in a column of
+    ones, and `shift` has been taken off the others.
     """
 
     shape: Shape

@@ -44,7 +44,10 @@ def is_for_trainer(module: nn.Module) -> bool:
 
 
 def passed_on(value: Any, model: CodedModel, wrapper: nn.Module) -> Any:
-    """An attribute of the module. A method runs coded, and returns the wrapper for `self`."""
+    """A module's attribute as its wrapper shows it: a method runs coded.
+
+    One that returns the module returns the wrapper.
+    """
     if not (inspect.ismethod(value) and isinstance(value.__self__, nn.Module)):
         return value
 

@@ -45,7 +45,10 @@ _NO_TARGETS = (
 
 
 class CodedModel:
-    """One-round mode is open to it only with a `criterion`."""
+    """The internal object behind a wrapper or an `Offload`: it routes each call to a mode.
+
+    One-round mode is open to it only with a `criterion`.
+    """
 
     def __init__(
         self,

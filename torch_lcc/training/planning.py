@@ -13,6 +13,8 @@ from torch_lcc.training.freivalds import Secrets
 
 
 class Options(NamedTuple):
+    """A model's settings for encoding. It has `secrets` if replies are verified."""
+
     precision: int
     privacy: int
     private_weights: bool
@@ -60,7 +62,7 @@ class ModelPlan(Plan):
 
 
 class Sessions:
-    """A model's session: that of its one-round gradient once known, which also serves layers."""
+    """Chooses a model's plan: for layers at first, and for its one-round gradient once known."""
 
     def __init__(self, pool: WorkerPool, budget: Budget, measure: bool) -> None:
         self._pool, self._budget, self._measure = pool, budget, measure

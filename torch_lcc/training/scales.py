@@ -81,7 +81,10 @@ class Table:
 
 @dataclass(frozen=True)
 class Rounding:
-    """Entries are multiplied by `down` for their row and by `across` for their place in it."""
+    """How to turn a table into integers.
+
+    Entries are multiplied by `down` for their row and by `across` for their place in it.
+    """
 
     table: Table
     down: Array
@@ -100,7 +103,7 @@ class Rounding:
 
 
 class Balanced(NamedTuple):
-    """No vector of n entries, along either axis, has a norm above `rms` · √n."""
+    """A tensor's scales, under which no row or column of n entries exceeds a norm of `rms` · √n."""
 
     rms: float
     rows: Side
@@ -110,7 +113,10 @@ class Balanced(NamedTuple):
 def balance(
     table: Table, rms: float, by_column: bool = True, lasting: bool = False
 ) -> tuple[Balanced, Rounding]:
-    """Without `by_column`, all columns have the step 1. A `lasting` tensor leaves the owner."""
+    """Choose scales that bound the norms of a table's rows and of its columns.
+
+    Without `by_column`, all columns have the step 1. A `lasting` tensor leaves the owner.
+    """
     (groups, width, _), x = table.shape, table.x
     steps = np.ones(groups * x.row_shape[0])
     if by_column:
@@ -169,7 +175,7 @@ def fit_columns(table: Table, steps: Array, norm: float) -> tuple[Side, Rounding
 
 
 def measure(table: Table, steps: Array, rms: float, outliers: Mask) -> Balanced:
-    """For a matrix that was rounded at these `steps` for its columns alone, to at most `rms`."""
+    """The scales of a matrix that was rounded at these column `steps`, to at most `rms`."""
     across = table.spread(_inverse(steps))
     energies = _joined([scaling.row_energies(part, across) for _, part in table.parts()])
     rows = Side((~outliers).astype(np.float64), np.nan_to_num(energies), outliers)

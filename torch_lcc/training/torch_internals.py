@@ -47,6 +47,7 @@ NO_TORCH_FUNCTION = torch._C._disabled_torch_function_impl
 def tensor_without_storage(
     kind: type[T], shape: Sequence[int], dtype: torch.dtype, device: torch.device
 ) -> T:
+    """An instance of a subclass with a shape, a dtype and a device, but no values."""
     return Tensor._make_wrapper_subclass(kind, shape, dtype=dtype, device=device)
 
 
@@ -61,10 +62,12 @@ def is_batched(x: Tensor) -> bool:
 
 
 def in_functorch() -> bool:
+    """Whether a transform such as `vmap` is running."""
     return torch._C._are_functorch_transforms_active()
 
 
 def in_forward_ad(*tensors: Tensor) -> bool:
+    """Whether any of them carries a forward-mode derivative."""
     return forward_ad._current_level >= 0 and any(
         forward_ad.unpack_dual(x).tangent is not None for x in tensors
     )
@@ -76,6 +79,7 @@ def has_own_dispatch(x: Tensor) -> bool:
 
 
 def stored_entries(sparse: Tensor) -> int:
+    """How many entries a sparse tensor stores."""
     return sparse._nnz()
 
 
@@ -133,10 +137,12 @@ def buffer_slots(layer: nn.Module) -> dict[str, Tensor | None]:
 
 
 def backward_pass_id() -> int:
+    """Autograd's number for the running backward pass, or −1."""
     return torch._C._current_graph_task_id()
 
 
 def in_backward_pass() -> bool:
+    """Whether autograd is running a backward pass."""
     return backward_pass_id() != -1
 
 

@@ -1,7 +1,4 @@
-"""A worker: it dials the owner, keeps shares and runs programs on them.
-
-A worker's process runs this package and the layers below it, and nothing else of the library.
-"""
+"""A worker: it dials an owner or a coordinator, and computes on the shares that it is sent."""
 
 from torch_lcc.worker.command import main as main
 

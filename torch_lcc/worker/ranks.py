@@ -35,7 +35,10 @@ def assignment(launch: Launch, identity: Identity | None) -> Assignment:
 
 
 def exit_status(launch: Launch, statuses: Collection[int]) -> int:
-    """A launcher may end every rank when one fails, so only a job without an owner has failed."""
+    """The status with which a worker's rank ends.
+
+    A launcher may end every rank when one fails, so only a job without an owner has failed.
+    """
     return int(NO_OWNER in statuses and not launch.by_torchrun)
 
 

@@ -37,7 +37,7 @@ class Conduct:
 
 
 def conduct_for(faults: Sequence[Any], rank: int) -> Conduct:
-    """For faults as `faults.describe` gives them. Without any, the simulation is never loaded."""
+    """A worker's conduct under these faults. Without any, the simulation is never loaded."""
     if not faults:
         return Conduct()
     from torch_lcc.simulation.misbehaviour import Misbehaviour

@@ -56,7 +56,7 @@ READERS: dict[Any, Callable[..., Convolve]] = {
 
 
 def on_no_rows(func: Any, call: Convolve, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
-    """Torch then checks the arguments and gives the output's size, but computes nothing."""
+    """Call it on an empty batch, so that torch checks the arguments and gives the size."""
     x, weight = call.input, call.weight
     empty = weight.new_empty((0, *x.shape[x.ndim == weight.ndim :]))
     rest = {name: value for name, value in kwargs.items() if name not in Convolve._fields[:3]}
@@ -65,7 +65,7 @@ def on_no_rows(func: Any, call: Convolve, args: Sequence[Any], kwargs: dict[str,
 
 
 def convolve(call: Convolve, transposed: bool, size: Sequence[int], multiply: Multiply) -> Tensor:
-    """`size` is the output's."""
+    """Compute any convolution through ordinary ones. `size` is the output's."""
     batched = call.input.ndim == call.weight.ndim
     call = call if batched else call._replace(input=call.input[None])
     y = _scattered(call, size, multiply) if transposed else _gathered(call, size, multiply)

@@ -14,7 +14,7 @@ Labels = tuple[str, ...]
 
 
 class Einsum(NamedTuple):
-    """`finish` takes the product to the call's result."""
+    """A call of torch as an einsum. `finish` takes the product to the call's result."""
 
     operands: tuple[Tensor, ...]
     labels: tuple[Labels, ...]
@@ -193,7 +193,7 @@ READERS: dict[Any, Callable[..., Einsum]] = {
 
 
 def read(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Einsum | None:
-    """For a call that torch takes. None for its deprecated forms, with factors as positions."""
+    """A valid call as an `Einsum`, or None for deprecated forms with factors as positions."""
     try:
         return READERS[func](*args, **{name: x for name, x in kwargs.items() if name != "out"})
     except (TypeError, ValueError, AttributeError):

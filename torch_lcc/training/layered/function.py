@@ -31,6 +31,7 @@ Gradients = Sequence[Tensor | None]
 
 
 def needs_of(x: Tensor | None, weight: Tensor) -> Needs:
+    """Which gradients autograd will ask of a product of these two."""
     training = torch.is_grad_enabled()
     return Needs(training and x is not None and x.requires_grad, training and weight.requires_grad)
 
@@ -57,7 +58,7 @@ def _tether(call: LayerCall) -> Tensor:
 
 
 class CodedProduct(torch.autograd.Function):
-    """`x` is None if the workers hold it."""
+    """A layer's coded product, for autograd. `x` is None if the workers hold it."""
 
     @staticmethod
     def forward(

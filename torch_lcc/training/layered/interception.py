@@ -40,6 +40,8 @@ _attention = types.FunctionType(
 
 
 class Interception(TorchFunctionMode):
+    """A torch function mode under which products with weights run on the workers."""
+
     def __init__(self, module: nn.Module, step: Step, used: usage.Usage) -> None:
         super().__init__()
         self.module, self._step, self._usage, self._weights = module, step, used, Weights(module)

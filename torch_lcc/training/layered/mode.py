@@ -23,6 +23,8 @@ from torch_lcc.training.torch_internals import ExpandedWeight, FakeTensor
 
 
 class Layered:
+    """Runs a module's code in layer-by-layer mode."""
+
     def __init__(self, module: nn.Module) -> None:
         self._module, self.usage = module, Usage()
         # The dtypes of first arguments that the module's own layers have turned out not to take.

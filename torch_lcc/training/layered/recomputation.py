@@ -27,7 +27,7 @@ _FEW_ENTRIES, _MANY = 4, 1 / 16
 
 
 class Operand:
-    """A tensor, for as long as it is unchanged, and a copy of those rows of it that are outliers.
+    """What the owner still has of an operand: all of it while unchanged, and its outlier rows.
 
     It holds a reference, as autograd would.
     """

@@ -27,7 +27,10 @@ Finished = Callable[[Callable[[], dict[str, Tensor]]], None]
 
 
 class _BackwardPass:
-    """Lives as long as autograd's callbacks hold it, which is until the pass ends or fails."""
+    """The gradients as they were before one backward pass.
+
+    It lives as long as autograd's callbacks hold it, which is until the pass ends or fails.
+    """
 
     def __init__(self) -> None:
         self.steps: dict[int, object] = {}
@@ -79,8 +82,8 @@ class Watch:
     def _begin(self) -> _BackwardPass:
         # A reentrant checkpoint runs a backward pass inside another, and the two count as one.
         outer = self._outer() if self._outer else None
-        fresh = _BackwardPass() if outer is None or outer.failed else outer
-        current = _passes.setdefault(backward_pass_id(), fresh)
+        record = _BackwardPass() if outer is None or outer.failed else outer
+        current = _passes.setdefault(backward_pass_id(), record)
         self._outer = weakref.ref(current)
         if id(self._step) not in current.steps:
             current.steps[id(self._step)] = self._step

@@ -32,7 +32,7 @@ def share(
     x: Tensor,
     report: StepReport,
 ) -> HeldBatch:
-    """Both forms are always sent, since only the model's code knows which it will need."""
+    """Share a batch in both forms, since only the model's code knows which it will need."""
     layout = _layout(first_layer(module), tuple(x.shape), options)
     balanced = layout and _balanced(options, session, x.reshape(layout[0]), layout[1], report)
     parts = [balanced.encoded] if balanced else []

@@ -28,7 +28,7 @@ _PRODUCTS = frozenset(
 
 @dataclass
 class Usage:
-    """Of all forward passes so far."""
+    """Which layers have run coded so far, and how many multiply-adds that was."""
 
     ran: bool = False
     layers: set[str] = field(default_factory=set)
@@ -60,7 +60,7 @@ def _is_grouped(func: Any) -> bool:
 
 
 def multiply_adds(func: Any, args: Sequence[Any], kwargs: dict[str, Any], result: Any) -> int:
-    """Those of a product that succeeded, as plain torch would make it."""
+    """How many multiply-adds plain torch would spend on a product that succeeded."""
     tensors = [x for x in (*args, *kwargs.values()) if isinstance(x, Tensor)]
     if any(x.is_nested for x in tensors):
         return 0

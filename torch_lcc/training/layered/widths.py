@@ -21,6 +21,8 @@ _LARGEST_NORM = 2.0**61
 
 
 class Needs(NamedTuple):
+    """Which gradients the backward pass of a layer must give."""
+
     input_gradient: bool
     weight_gradient: bool
 
@@ -51,7 +53,7 @@ class Widths(NamedTuple):
 
 
 def rms_for(precision: int, *lengths: int) -> float:
-    """The highest rms that costs no prime more than `precision` does, for each of these sums."""
+    """The highest `rms` that needs no more primes than `precision`, for sums of these lengths."""
     fields = {n: field_for(n, _least_rms(n, precision), precision) for n in lengths}
     return min(
         min(math.sqrt(_capacity(f)), _LARGEST_NORM) / math.sqrt(n) for n, f in fields.items()
@@ -59,7 +61,7 @@ def rms_for(precision: int, *lengths: int) -> float:
 
 
 def field_for(terms: int, rms: float, precision: int) -> Field:
-    """The narrowest in which the other operand keeps `precision`."""
+    """The narrowest field in which the other operand of a product keeps `precision`."""
     return field_holding(math.ceil(terms * rms * _least_rms(terms, precision)))
 
 

@@ -90,6 +90,8 @@ class Labels(NamedTuple):
 
 
 class Criterion:
+    """A torch loss that one-round mode supports, with its options read."""
+
     def __init__(self, loss: nn.Module) -> None:
         if isinstance(loss, type):
             raise TypeError(f"criterion must be an instance; write {loss.__name__}()")

@@ -100,6 +100,7 @@ def _frozen(value: object, depth: int) -> object:
 
 
 def has_own_code(module: nn.Module) -> bool:
+    """Whether the module runs code other than that of known layers."""
     return any(
         not type(layer).__module__.startswith(_LIBRARIES) or forward_hooks(layer)
         for layer in module.modules()

@@ -35,6 +35,8 @@ from torch_lcc.training.planning import Options
 
 
 class LinearGradient(Gradient):
+    """A linear model's loss and gradient, as one program for the workers."""
+
     arranges = True
 
     def __init__(

@@ -65,7 +65,10 @@ class SupervisedBatch(HeldBatch):
 
 
 class OneRound:
-    """`session_for(degree)` gives a session that can run a gradient of that degree."""
+    """Trains a module in one-round mode, in which workers return a batch's whole gradient.
+
+    `session_for(degree)` gives a session that can run a gradient of that degree.
+    """
 
     def __init__(
         self,

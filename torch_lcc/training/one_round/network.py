@@ -36,7 +36,10 @@ from torch_lcc.training.planning import Options
 
 
 class NetworkGradient(Gradient):
-    """`head` is as in `Probe.head`. Without one, workers also return outputs and residuals."""
+    """A polynomial network's loss and gradient, as one program for the workers.
+
+    `head` is as in `Probe.head`. Without one, workers also return outputs and residuals.
+    """
 
     def __init__(
         self,

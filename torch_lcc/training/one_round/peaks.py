@@ -31,7 +31,10 @@ _OFFSET = 8
 
 
 class PeakRows(EncodedRows):
-    """With `by_column`, each column has its own `scales`, which whoever uses it applies."""
+    """Rows that are rounded to `precision` bits below their largest entry.
+
+    With `by_column`, each column has its own `scales`, which whoever uses it applies.
+    """
 
     def __init__(
         self,
@@ -68,7 +71,9 @@ class PeakRows(EncodedRows):
 
 
 class Inputs(NamedTuple):
-    """`odd` marks the rows that stay with the owner, and `own` has them as they would be shared.
+    """A batch's inputs as they are shared for one round.
+
+    `odd` marks the rows that stay with the owner, and `own` has them as they would be shared.
 
     Each row, with its column of ones, may have been multiplied by its entry of `roots`.
     """
