@@ -1,7 +1,5 @@
 """The one clock by which the library decides that something is late. Tests replace `now`."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """The library's exceptions, and the check of counts that all its layers use."""
 
-from __future__ import annotations
-
 import math
 import numbers
 

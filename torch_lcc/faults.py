@@ -1,7 +1,5 @@
 """Faults for `Cluster(faults={rank: fault})`. They act inside the real worker process."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass

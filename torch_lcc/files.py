@@ -1,7 +1,5 @@
 """Reading and writing the files that people handle: private keys, identities and agreements."""
 
-from __future__ import annotations
-
 import json
 import os
 import re

@@ -1,7 +1,5 @@
 """The machine under a process: its cores, its memory and its other processes."""
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import hashlib

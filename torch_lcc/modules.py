@@ -1,7 +1,5 @@
 """Small helpers for a user's `nn.Module`, which an owner and the parties to a study both need."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -1,7 +1,5 @@
 """The `torch-lcc` command."""
 
-from __future__ import annotations
-
 import argparse
 import io
 import itertools

@@ -1,7 +1,5 @@
 """An agreement in plain words, for those who must decide whether to sign up to it."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Iterator
 

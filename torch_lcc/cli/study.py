@@ -1,7 +1,5 @@
 """The `torch-lcc` commands that set up a study."""
 
-from __future__ import annotations
-
 import argparse
 import os
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """A round's operands, and how they reach the workers."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """A job's workers as the rest of the library sees them, and the plans that are safe on them."""
 
-from __future__ import annotations
-
 import math
 import os
 import threading

@@ -3,8 +3,6 @@
 One-round gradients, coded layers and `evaluate` all go through `Session.compute`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Encoding tensors under a plan and leaving their shares on the workers."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager

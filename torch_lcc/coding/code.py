@@ -1,7 +1,5 @@
 """`LagrangeCode`: the code as users hold it, with every argument checked."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from torch_lcc.coding.encoding import Replies

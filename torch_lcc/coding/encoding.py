@@ -6,8 +6,6 @@ so their shares are uniform whatever the blocks are. Each prime is its own code.
 Shamir's scheme.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache
 

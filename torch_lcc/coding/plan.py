@@ -1,7 +1,5 @@
 """Which scheme and how many shards a cluster allows."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 from torch_lcc.errors import PlanError, check_count

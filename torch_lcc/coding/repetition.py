@@ -1,7 +1,5 @@
 """The paper's uncoded version: each worker holds a plain copy of one shard."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from functools import reduce
 

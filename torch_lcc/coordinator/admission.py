@@ -1,7 +1,5 @@
 """Admitting a study's parties: the port, who may join, and whether the sites fit together."""
 
-from __future__ import annotations
-
 import errno
 import math
 import re

@@ -4,8 +4,6 @@ Sites enforce the budget. The coordinator keeps a ledger too, so that the ε whi
 not fall when it restarts while a site is away or has lost its own.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """The coordinator's view of one site: whether it can be asked, and what it has answered."""
 
-from __future__ import annotations
-
 import statistics
 import threading
 from collections import deque

@@ -1,7 +1,5 @@
 """Reading blocks, grouping those of one shape, and encoding them K at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 

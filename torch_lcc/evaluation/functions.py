@@ -1,7 +1,5 @@
 """`evaluate` and `share`."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """A user's arrays, tables and numbers as tensors."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

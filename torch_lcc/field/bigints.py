@@ -1,7 +1,5 @@
 """Vectors of integers of any size, into a field and out of it."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from numpy.typing import NDArray

@@ -4,8 +4,6 @@ A residue is 128 h + l with |h| ≤ 32 and −64 ≤ l < 64, so h + l fits `int8
 three products give it. None of their terms exceeds 96², so `int32` holds a sum of 2¹⁷.
 """
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Sequence
 from functools import cache

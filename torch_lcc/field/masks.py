@@ -1,7 +1,5 @@
 """Secret randomness from AES-256-CTR: uniform field elements, and noise."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Callable

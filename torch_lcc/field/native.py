@@ -1,7 +1,5 @@
 """Loads the compiled extension and passes tensors to it."""
 
-from __future__ import annotations
-
 import importlib
 from collections.abc import Sequence
 from pathlib import Path

@@ -6,8 +6,6 @@ The names here are the real ones, since torch's dispatcher costs as much as a sm
 return a Python number where the operator returns a scalar tensor.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

@@ -4,8 +4,6 @@ A tensor with exponent e stands for its integers times 2^e. The integers' bound 
 precision alone; the exponent depends on the values and never leaves the owner.
 """
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Iterable, Sequence

@@ -4,8 +4,6 @@ A table is a contiguous float32 or float64 tensor of shape (groups, rows, channe
 energy is a sum of squares.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -8,8 +8,6 @@ the sum of the matrices by the hashes' differences, which gives zero if all list
 otherwise uniform numbers whatever the hashes are.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import threading

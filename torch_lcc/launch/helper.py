@@ -1,7 +1,5 @@
 """A fresh interpreter that takes JSON requests over a socket and lives as long as its parent."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import os

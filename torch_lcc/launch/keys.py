@@ -4,8 +4,6 @@ One certificate authority signs a cluster's certificates and its key is then dis
 identity can be added later. Only the owner's certificate can act as a TLS server.
 """
 
-from __future__ import annotations
-
 import os
 import re
 import ssl

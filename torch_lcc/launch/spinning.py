@@ -5,8 +5,6 @@ than there are cores. So a few more are started, which sleep, and end when round
 threads for torch would change how its sums round, and ending them each round costs what it saves.
 """
 
-from __future__ import annotations
-
 import contextlib
 import threading
 

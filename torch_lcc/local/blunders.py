@@ -5,8 +5,6 @@ knows its own values too, and compares them with the scales and a `Standardize` 
 Each warning is given once, on the site's own terminal.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

@@ -4,8 +4,6 @@ pandas infers a column's dtype from all of its cells, so one "?" turns every oth
 A cell must therefore give the same number as text that pandas would have given for it.
 """
 
-from __future__ import annotations
-
 import contextlib
 import decimal
 import numbers

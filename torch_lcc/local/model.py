@@ -1,7 +1,5 @@
 """The model that a site computes with, a new copy for every request, and its randomness."""
 
-from __future__ import annotations
-
 import copy
 import hmac
 import random

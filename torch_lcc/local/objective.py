@@ -1,7 +1,5 @@
 """A batch's summed loss and its weight, so that sums over sites give the pooled rows' loss."""
 
-from __future__ import annotations
-
 import copy
 import inspect
 from collections.abc import Callable

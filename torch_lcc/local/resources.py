@@ -1,7 +1,5 @@
 """What a site brings to a study, and the checks that it passes when it starts."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """The dialling side, for workers and sites: dial, serve, and dial again when the link breaks."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import select

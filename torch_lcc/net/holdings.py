@@ -4,8 +4,6 @@ A share stays here until its receipt comes, so that a broken link loses none. On
 changes this; other threads may ask it questions.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import NamedTuple
 

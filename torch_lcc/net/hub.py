@@ -4,8 +4,6 @@ Other threads post work to it and read mailboxes, so no other party can block th
 in one of them cannot leave half a frame on a link.
 """
 
-from __future__ import annotations
-
 import contextlib
 import os
 import selectors

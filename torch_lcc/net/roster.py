@@ -1,7 +1,5 @@
 """What the owner or coordinator knows about each party, and who may join."""
 
-from __future__ import annotations
-
 import contextlib
 import enum
 import logging

@@ -1,7 +1,5 @@
 """Listening sockets: opening one, finding its address, and keeping it from forked children."""
 
-from __future__ import annotations
-
 import contextlib
 import ipaddress
 import os

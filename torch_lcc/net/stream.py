@@ -3,8 +3,6 @@
 Records pass through memory buffers, so that one system call moves many of them.
 """
 
-from __future__ import annotations
-
 import contextlib
 import socket
 import struct

@@ -3,8 +3,6 @@
 pyOpenSSL uses the OpenSSL inside `cryptography`, whose AES-GCM is faster than most systems' own.
 """
 
-from __future__ import annotations
-
 import datetime
 from collections.abc import Iterator
 from typing import NamedTuple

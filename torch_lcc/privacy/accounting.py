@@ -1,7 +1,5 @@
 """How much noise the agreed ε takes, and how much ε some steps spend. Opacus computes both."""
 
-from __future__ import annotations
-
 import logging
 import math
 import threading

@@ -8,8 +8,6 @@ row's place in it, and crafted weights can blow rounding errors up to the size o
 batch has one size, each row draws its place by itself, and each batch gets a new copy of the model.
 """
 
-from __future__ import annotations
-
 import random
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress

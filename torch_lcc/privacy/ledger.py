@@ -1,7 +1,5 @@
 """The ledger: counts of the requests that sites have answered, where those are limited."""
 
-from __future__ import annotations
-
 import fcntl
 import json
 import os

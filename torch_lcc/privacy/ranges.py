@@ -4,8 +4,6 @@ On a GPU they are a fatal assertion. On a CPU they raise, and finding the row th
 enough to show in the reply's time. So they are replaced, and the row's loss is made NaN.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

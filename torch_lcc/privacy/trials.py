@@ -3,8 +3,6 @@
 The coordinator hears the outcome, so that must not depend on a real row.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress

@@ -6,8 +6,6 @@ would be those of a alone.
 The digits of an exact result can still show its terms; see `noise_floors`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction

@@ -4,8 +4,6 @@ A program is straight-line integer arithmetic. Its inputs are values 0, 1, ...; 
 defines the next value from earlier ones and a list of integer attributes.
 """
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Sequence

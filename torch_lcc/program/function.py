@@ -1,7 +1,5 @@
 """A real-valued function compiled to a program, with what only the owner knows about it."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

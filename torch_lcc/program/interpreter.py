@@ -1,7 +1,5 @@
 """Runs a program on field tensors."""
 
-from __future__ import annotations
-
 import operator
 from collections import Counter
 from collections.abc import Callable, Sequence

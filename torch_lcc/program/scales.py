@@ -8,8 +8,6 @@ the other's scale. That integer has a public bound; when the values would need m
 quantizes one weight of the other term, the *lever*, more coarsely.
 """
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Sequence

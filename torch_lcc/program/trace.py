@@ -1,7 +1,5 @@
 """Runs ordinary torch code on symbolic values."""
 
-from __future__ import annotations
-
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext

@@ -4,8 +4,6 @@ The coordinator relays the sealed shares, and decodes the workers' replies with
 `coding.lagrange`. docs/protocol.md gives every byte.
 """
 
-from __future__ import annotations
-
 import os
 from functools import partial, reduce
 

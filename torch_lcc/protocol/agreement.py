@@ -1,7 +1,5 @@
 """The terms of a study. Every party holds them, and enforces them on the coordinator."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import numbers

@@ -1,7 +1,5 @@
 """An agreement as TOML text, and the checks of what people write in it."""
 
-from __future__ import annotations
-
 import difflib
 import json
 import sys

@@ -19,8 +19,6 @@ come out exact.
 all its values too. With zeros, the difference from the retry would be its own tensors.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence

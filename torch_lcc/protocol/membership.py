@@ -1,7 +1,5 @@
 """One party's place in a study: the agreement, and its own key."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cached_property
 

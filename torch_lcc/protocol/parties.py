@@ -1,7 +1,5 @@
 """A party's long-term key, which it makes itself, and the public identity that it hands out."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 

@@ -10,8 +10,6 @@ No long-term key encrypts, so stealing one later opens nothing. The signature na
 that one worker cannot pass a site's secret on to another.
 """
 
-from __future__ import annotations
-
 import os
 import struct
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """Checking names and addresses that people write, and the JSON that other parties send."""
 
-from __future__ import annotations
-
 import unicodedata
 from typing import Any, TypeVar
 

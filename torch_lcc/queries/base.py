@@ -1,7 +1,5 @@
 """What a query is: the site's half of a kind of request, and the coordinator's, side by side."""
 
-from __future__ import annotations
-
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence

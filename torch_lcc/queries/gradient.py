@@ -4,8 +4,6 @@ Each site sends its summed loss, that loss's weight, such as a count of rows, an
 gradient. The coordinator divides by the total weight. Buffers are averaged by rows.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

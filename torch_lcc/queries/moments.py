@@ -5,8 +5,6 @@ alone. Rounded sums would carry each site's magnitude in their low bits, and wou
 of a column with a large offset.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence

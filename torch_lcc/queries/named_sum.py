@@ -1,7 +1,5 @@
 """The query behind `Federation.sum`: the total of a function that each site lists in its `sums`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -4,8 +4,6 @@ Each site traces its own copy of the function, and takes part only if that gives
 that the workers will run. `torch_lcc.joint` does the tracing.
 """
 
-from __future__ import annotations
-
 import hashlib
 import itertools
 import math

@@ -4,8 +4,6 @@ A site sends only the sum of its sampled rows' clipped gradients, plus Gaussian 
 would tell of the row that caused it, so a bad row is named only on the site's own terminal.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

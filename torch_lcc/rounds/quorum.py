@@ -1,7 +1,5 @@
 """How many workers it takes to believe a result, or to rebuild a piece of a stored tensor."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 

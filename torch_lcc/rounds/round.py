@@ -1,7 +1,5 @@
 """One round: ask workers, and stop as soon as enough of their replies agree."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from queue import Empty

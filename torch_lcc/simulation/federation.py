@@ -1,7 +1,5 @@
 """A study on one machine, over the real protocol: sites are threads and workers are processes."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import threading

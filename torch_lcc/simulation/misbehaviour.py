@@ -1,7 +1,5 @@
 """Acting out the faults that a worker was told to have."""
 
-from __future__ import annotations
-
 import os
 import random
 import signal

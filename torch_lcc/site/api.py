@@ -1,7 +1,5 @@
 """`Site`: one data holder, as users hold it."""
 
-from __future__ import annotations
-
 import copy
 import math
 import os

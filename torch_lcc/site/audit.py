@@ -1,7 +1,5 @@
 """The audit file: a line of JSON for everything that a site answers or refuses."""
 
-from __future__ import annotations
-
 import json
 import os
 import stat

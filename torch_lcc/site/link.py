@@ -1,7 +1,5 @@
 """A site's connection to the coordinator: dial, and pass each request to the session."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import socket

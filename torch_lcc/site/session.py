@@ -4,8 +4,6 @@
 of the same size, whatever happens.
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -4,8 +4,6 @@ A worker gets the very same share again, interpolated from others' shares. It le
 mask is stored, and the user's data is not needed.
 """
 
-from __future__ import annotations
-
 import math
 import threading
 import time

@@ -1,7 +1,5 @@
 """Storing tensors' shares on the workers, and waiting until enough have confirmed them."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import weakref

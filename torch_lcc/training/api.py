@@ -1,7 +1,5 @@
 """What `LCCDataParallel` and `offload` have in common: their arguments and their reports."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -1,7 +1,5 @@
 """Rows and batches that workers hold as shares, and what the owner keeps to use and check them."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -1,7 +1,5 @@
 """What lets the wrapper pass for its module: methods, signature, class and checkpoint keys."""
 
-from __future__ import annotations
-
 import contextlib
 import inspect
 from collections import OrderedDict

@@ -1,7 +1,5 @@
 """`LCCDataParallel`: the wrapper that users hold."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn, SupportsIndex
 

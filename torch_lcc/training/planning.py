@@ -1,7 +1,5 @@
 """What decides how a model is encoded: its options, and the plan of its code."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -3,8 +3,6 @@
 As with `torch_lcc.torch_internals`, check this file against each new release of torch.
 """
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import wraps

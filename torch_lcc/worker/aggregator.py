@@ -4,8 +4,6 @@ It keeps nothing and takes no program from the coordinator, since a repair or an
 would hand over a site's share.
 """
 
-from __future__ import annotations
-
 import socket
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """`python -m torch_lcc.worker`: serve without the data or the training script."""
 
-from __future__ import annotations
-
 import argparse
 import math
 import os

@@ -1,7 +1,5 @@
 """What one worker's process is given, and how it then serves."""
 
-from __future__ import annotations
-
 import socket
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

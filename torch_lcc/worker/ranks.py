@@ -1,7 +1,5 @@
 """A worker as a rank of a distributed job."""
 
-from __future__ import annotations
-
 import contextlib
 import time
 from collections.abc import Collection

@@ -1,7 +1,5 @@
 """A single owner's worker: it keeps shares and runs programs on them."""
 
-from __future__ import annotations
-
 import socket
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The shares that a worker keeps, and whether it has room for more."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Iterable

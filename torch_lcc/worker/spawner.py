@@ -4,8 +4,6 @@ Workers are forked from a fresh interpreter that has imported torch once and hol
 nor the user's script. It kills them when its parent closes its input or dies.
 """
 
-from __future__ import annotations
-
 import contextlib
 import gc
 import os

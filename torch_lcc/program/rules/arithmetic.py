@@ -1,7 +1,5 @@
 """Entry-wise arithmetic, products and reductions."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from fractions import Fraction

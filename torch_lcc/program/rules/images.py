@@ -1,7 +1,5 @@
 """Convolution and average pooling, forward and backward."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Operators that only move entries."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any

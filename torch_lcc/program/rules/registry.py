@@ -1,7 +1,5 @@
 """The table of rules, and what a rule is given."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar

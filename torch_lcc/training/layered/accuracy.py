@@ -4,8 +4,6 @@ Rounding errs by a variance of 1/12 in each integer, so an entry of a product er
 two vectors' energies over 12. That is compared with the norms that the result turned out to have.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Weights that are not being trained stay on the workers, with their scales fixed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

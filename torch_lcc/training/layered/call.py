@@ -5,8 +5,6 @@ going forward, and the error signal going backward. Otherwise the inputs are fit
 weight. The input's gradient always uses a balanced weight. See `training.scales`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial

@@ -1,7 +1,5 @@
 """Every kind of convolution as an ordinary one of one or two axes, which workers can compute."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple

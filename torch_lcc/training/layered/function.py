@@ -1,7 +1,5 @@
 """A layer's coded rounds as nodes of autograd's graph, to any order of derivative."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import weakref

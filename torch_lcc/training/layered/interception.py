@@ -1,7 +1,5 @@
 """Redirects a forward pass's products with weights to coded layers."""
 
-from __future__ import annotations
-
 import types
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -1,7 +1,5 @@
 """A call of a module under interception: its arguments, their dtypes, and what is refused."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Which operands a coded product can take, and the form that torch would give its result."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -3,8 +3,6 @@
 By then autograd has accumulated the gradients of the layers behind the one that failed.
 """
 
-from __future__ import annotations
-
 import contextlib
 import weakref
 from collections.abc import Callable, Iterator

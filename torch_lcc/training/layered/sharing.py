@@ -1,7 +1,5 @@
 """Sharing a batch for layer-by-layer mode: its exact bits, and a form for its first layer."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 

@@ -1,7 +1,5 @@
 """What has run coded, and what share of the multiply-adds that is."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field

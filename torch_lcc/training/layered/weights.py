@@ -1,7 +1,5 @@
 """Which tensors of a forward pass are weights, and whose."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 

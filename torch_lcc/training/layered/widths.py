@@ -4,8 +4,6 @@ An `rms` is a bound on the root mean square of a vector's integers. A product of
 bounds a and b stays below n · a · b, and has a relative error of about √((1/a² + 1/b²) / 12).
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """What recentring remembers, in a form that another run can take over."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 from collections.abc import Collection, Iterable, Mapping

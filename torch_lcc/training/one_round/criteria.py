@@ -1,7 +1,5 @@
 """Reads a torch loss and its targets for one-round mode."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple

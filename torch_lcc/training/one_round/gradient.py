@@ -1,7 +1,5 @@
 """What one-round mode asks of a kind of model. See `linear` and `network`."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Runs a module on stand-ins for its tensors, to learn what one-round mode can do with it."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager

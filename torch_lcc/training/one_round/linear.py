@@ -5,8 +5,6 @@ column has its own scale, which the owner moves into the weights and takes out o
 degree 1 each output has its own too: a secret factor brings its targets to its weights' scale.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """One round for any polynomial module: its forward and backward passes, traced as one program."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence

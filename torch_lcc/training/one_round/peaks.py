@@ -4,8 +4,6 @@ A gradient's program mixes rows, so they cannot have scales of their own. A row 
 others their bits, or lose its own, is blank in the shares and stays with the owner.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Encoding a batch for one round: which rows stay with the owner, what is shifted, what is lost."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import replace
 
