@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_lcc as lcc
-from torch_lcc.coding.repetition import code_for
+from torch_lcc.coding.lagrange import code_for
 from torch_lcc.field import masks
 
 FIELD = lcc.Field(bits=20)

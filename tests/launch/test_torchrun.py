@@ -19,7 +19,7 @@ from torch_lcc.cluster import opening
 from torch_lcc.cluster.api import pool_of
 from torch_lcc.launch import keys, rendezvous
 from torch_lcc.launch.rendezvous import Launch
-from torch_lcc.worker import ranks
+from torch_lcc.worker.spawner import rank_assignment
 
 TORCHRUN = ["-m", "torch.distributed.run"]
 ENVIRONMENT = {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": "lo"}
@@ -154,7 +154,7 @@ def test_a_forged_hint_cannot_hand_a_worker_a_key(two_hosts, tmp_path):
     launch = Launch.current()
     launch.publish("127.0.0.1:1", "tls", tmp_path / "keys")
     with pytest.raises(lcc.ClusterError, match="left none on this host"):
-        ranks.assignment(launch, None)
+        rank_assignment(launch, None)
 
 
 def test_a_wiretap_sees_no_share_and_a_restarted_worker_rejoins(tmp_path, small, monkeypatch):

@@ -15,8 +15,8 @@ import torch_lcc as lcc
 from tests.studies.rogue import about, link_keys, no_reply, opened, pieces, rogue
 from tests.studies.running import offering, study
 from torch_lcc.coding.lagrange import Lagrange
-from torch_lcc.field import bigints, masks
-from torch_lcc.field.tensor import concatenate
+from torch_lcc.field import masks
+from torch_lcc.field.tensor import concatenate, to_big_ints
 from torch_lcc.joint import compiled
 from torch_lcc.program.format import Program
 from torch_lcc.protocol.formula import Formula
@@ -115,7 +115,7 @@ def decoded(folder, f, a, b, bounds=(4, 1e6)):
     with rogue(folder, NOTHING, offering([f], [a, b], list(bounds)), workers=3) as hq:
         ask = hq.joint(f)
         assert hq.layout(ask).formula.program.output_shapes == [a.shape]
-        return bigints.lift(hq.total(ask)), hq.layout(ask).results[0].factor
+        return to_big_ints(hq.total(ask)), hq.layout(ask).results[0].factor
 
 
 @pytest.mark.filterwarnings("ignore::torch_lcc.PrecisionWarning")

@@ -29,9 +29,8 @@ from torch_lcc.net.roster import Roster, Status, log
 from torch_lcc.net.sockets import LOOPBACK
 from torch_lcc.protocol.text import Address, format_address
 from torch_lcc.storage.sharings import Storage
-from torch_lcc.worker import ranks
 from torch_lcc.worker.process import Assignment
-from torch_lcc.worker.spawner import Spawner
+from torch_lcc.worker.spawner import Spawner, serve_and_exit
 
 
 @dataclass
@@ -294,4 +293,4 @@ def _among_ranks(settings: Settings, launch: Launch) -> ClusterKeys:
         return ClusterKeys(owner, [], lent)
     if identity is not None and identity.rank == OWNER:
         return ClusterKeys(identity, [], [])
-    ranks.serve_and_exit(launch, identity)
+    serve_and_exit(launch, identity)

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lcc.cluster.operands import Delivery, EncodedOperand, Operand, by_shard, deliver
 from torch_lcc.cluster.pool import WorkerPool
-from torch_lcc.cluster.uploads import Uploader
+from torch_lcc.cluster.uploads import Delivery, EncodedOperand, Operand, Uploader, by_shard, deliver
 from torch_lcc.coding.encoding import Replies
 from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import ClusterError

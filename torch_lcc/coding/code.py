@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from torch_lcc.coding.encoding import Replies
+from torch_lcc.coding.encoding import Replies, well_formed
 from torch_lcc.coding.lagrange import Lagrange
-from torch_lcc.errors import check_count
+from torch_lcc.errors import DecodeError, check_count
 from torch_lcc.field.tensor import Field, FieldTensor
 
 
@@ -51,7 +51,14 @@ class LagrangeCode:
         for rank in replies:
             check_count("a rank", rank, 1, self.workers)
         self._check(list(replies.values()), "replies")
-        return self._code.decode(replies, degree=degree, adversaries=adversaries)
+        valid = {rank: reply for rank, reply in replies.items() if well_formed(reply)}
+        if (agreed := self._code.agree(valid, degree, adversaries)) is None:
+            raise DecodeError(
+                f"decoding degree {degree} with adversaries={adversaries} needs "
+                f"{self._code.threshold(degree) + adversaries} replies that agree; "
+                f"those of ranks {sorted(replies)} do not include so many"
+            )
+        return self._code.results(agreed, degree), frozenset(replies) - frozenset(agreed)
 
     def _check(self, tensors: list[FieldTensor], name: str) -> None:
         for tensor in tensors:

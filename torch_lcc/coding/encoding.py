@@ -74,13 +74,14 @@ class Encoder:
         It is uniform among those whose K results add up to `total`. Replies with it added thus say
         nothing but the sum of their results.
         """
-        free = self._threshold(degree) - 1 - len(drawn)
+        free = self.threshold(degree) - 1 - len(drawn)
         values = [masks.uniform(self.field, total.shape) for _ in range(free)]
         results, spare = values[: self.shards - 1], values[self.shards - 1 :]
         others = dict(zip((rank for rank in self._ranks if rank not in drawn), spare, strict=False))
         return self.encode_around([total - sum(results), *results], {**drawn, **others}, ranks)
 
-    def _threshold(self, degree: int) -> int:
+    def threshold(self, degree: int) -> int:
+        """How many correct replies determine the results of a function of this degree."""
         return degree * (self.shards + self.privacy - 1) + 1
 
 

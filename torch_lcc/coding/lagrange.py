@@ -3,45 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 from torch import Tensor
 
 from torch_lcc.coding import encoding
-from torch_lcc.coding.encoding import Encoder, Replies, combine, well_formed
-from torch_lcc.errors import DecodeError
+from torch_lcc.coding.encoding import Encoder, Replies, combine
+from torch_lcc.coding.plan import Plan
 from torch_lcc.field import ops
-from torch_lcc.field.tensor import FieldTensor
+from torch_lcc.field.tensor import Field, FieldTensor
 
 
 class Lagrange(Encoder):
     """A Lagrange code in both directions: it also decodes replies and rebuilds shares."""
 
-    def decode(
-        self, replies: Replies, *, degree: int, adversaries: int
-    ) -> tuple[list[FieldTensor], frozenset[int]]:
-        """The K results, and the ranks whose replies are wrong."""
-        valid = {rank: reply for rank, reply in replies.items() if well_formed(reply)}
-        agreed = self.agree(valid, degree, adversaries)
-        if agreed is None:
-            raise DecodeError(
-                f"decoding degree {degree} with adversaries={adversaries} needs "
-                f"{self._threshold(degree) + adversaries} replies that agree; "
-                f"those of ranks {sorted(replies)} do not include so many"
-            )
-        return self.results(agreed, degree), frozenset(replies) - frozenset(agreed)
-
     def enough(self, ranks: Collection[int], degree: int, adversaries: int) -> bool:
         """Whether correct replies from `ranks` would be accepted."""
-        return len(ranks) >= self._threshold(degree) + adversaries
+        return len(ranks) >= self.threshold(degree) + adversaries
 
     def agree(self, replies: Replies, degree: int, adversaries: int) -> Replies | None:
         """The replies that lie on one polynomial, if they are enough.
 
         Then R of them are honest, so the polynomial is the true one and the others are lies.
         """
-        return agreeing(replies, self._threshold(degree), adversaries)
+        return agreeing(replies, self.threshold(degree), adversaries)
 
     def results(self, agreed: Replies, degree: int, summed: bool = False) -> list[FieldTensor]:
         """The result for each shard, or their sum alone."""
@@ -58,7 +44,7 @@ class Lagrange(Encoder):
     def _interpolate(
         self, agreed: Replies, degree: int, points: tuple[int, ...], summed: bool
     ) -> list[FieldTensor]:
-        ranks = tuple(sorted(agreed)[: self._threshold(degree)])
+        ranks = tuple(sorted(agreed)[: self.threshold(degree)])
         matrix = encoding.weights(self.field.primes, ranks, points, summed=summed)
         return combine(matrix, [agreed[rank] for rank in ranks])
 
@@ -139,3 +125,45 @@ def _shortest_recurrence(sequence: list[int], p: int) -> list[int]:
             shift += 1
         current = updated
     return (current + [0] * length)[: length + 1]
+
+
+class Repetition(Lagrange):
+    """The paper's uncoded version: worker i holds a plain copy of shard (i − 1) mod K.
+
+    A result stands once A + 1 of its copies agree.
+    """
+
+    def enough(self, ranks: Collection[int], degree: int, adversaries: int) -> bool:
+        return all(len(group) > adversaries for group in self._groups(ranks))
+
+    def agree(self, replies: Replies, degree: int, adversaries: int) -> Replies | None:
+        agreed: dict[int, FieldTensor] = {}
+        for group in self._groups(replies):
+            majority = agreeing({rank: replies[rank] for rank in group}, 1, adversaries)
+            if majority is None:
+                return None
+            agreed.update(majority)
+        return agreed
+
+    def results(self, agreed: Replies, degree: int, summed: bool = False) -> list[FieldTensor]:
+        results = [agreed[group[0]] for group in self._groups(agreed)]
+        return [reduce(FieldTensor.__add__, results)] if summed else results
+
+    def for_repair(self, rank: int) -> tuple[Lagrange, Collection[int]]:
+        copies = self._groups(self._ranks)[(rank - 1) % self.shards]
+        return Lagrange(self.field, workers=self.workers, shards=1, privacy=0), copies
+
+    def encode(self, blocks: Sequence[FieldTensor]) -> list[FieldTensor]:
+        return [blocks[index % len(blocks)] for index in range(self.workers)]
+
+    def _groups(self, ranks: Collection[int]) -> list[list[int]]:
+        groups: list[list[int]] = [[] for _ in range(self.shards)]
+        for rank in ranks:
+            groups[(rank - 1) % self.shards].append(rank)
+        return groups
+
+
+def code_for(plan: Plan, field: Field) -> Lagrange:
+    """The code that a plan calls for."""
+    kind = Repetition if plan.scheme == "repetition" else Lagrange
+    return kind(field, workers=plan.workers, shards=plan.shards, privacy=plan.privacy)

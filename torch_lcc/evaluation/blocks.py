@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lcc.cluster.operands import EncodedOperand
 from torch_lcc.cluster.session import Session
-from torch_lcc.cluster.uploads import released_on_error
+from torch_lcc.cluster.uploads import EncodedOperand, released_on_error
 from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import RangeError
 from torch_lcc.field import quantize

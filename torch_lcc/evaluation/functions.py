@@ -8,10 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from torch_lcc.cluster.api import Cluster, pool_of
-from torch_lcc.cluster.operands import EncodedOperand
 from torch_lcc.cluster.pool import WorkerPool
 from torch_lcc.cluster.session import FieldResults, Session
-from torch_lcc.cluster.uploads import released_on_error
+from torch_lcc.cluster.uploads import EncodedOperand, released_on_error
 from torch_lcc.coding.plan import Budget, Plan
 from torch_lcc.errors import PlanError, check_count
 from torch_lcc.evaluation.blocks import (

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_lcc.errors import RangeError, check_count
@@ -313,3 +314,29 @@ def positions(window: Window, size: Sequence[int]) -> tuple[int, int]:
         )
     )
     return height, width
+
+
+def from_big_ints(field: Field, numbers: NDArray[np.object_]) -> FieldTensor:
+    """A vector of Python's integers, of any size, as field elements."""
+    residues = [(numbers + p // 2) % p - p // 2 for p in field.primes]
+    return FieldTensor(field, torch.from_numpy(np.array(residues, np.int16)))
+
+
+def from_whole_floats(field: Field, numbers: NDArray[np.float64]) -> FieldTensor:
+    """A vector of whole numbers that are held in float64, as field elements."""
+    if max(numbers.max(initial=0), -numbers.min(initial=0)) < 2.0**62:
+        return field.from_int(torch.from_numpy(numbers.astype(np.int64)))
+    high = np.trunc(numbers * 2.0**-60)
+    return from_whole_floats(field, high) * (1 << 60) + from_whole_floats(
+        field, numbers - high * 2.0**60
+    )
+
+
+def to_big_ints(vector: FieldTensor) -> NDArray[np.object_]:
+    """A vector's signed values as Python's integers, by the Chinese remainder theorem."""
+    modulus, total = vector.field.modulus, np.zeros(vector.shape, object)
+    for p, residues in zip(vector.field.primes, vector.residues.numpy(), strict=True):
+        rest = modulus // p
+        total += residues.astype(object) * (rest * pow(rest, -1, p))
+    signed: NDArray[np.object_] = (total + modulus // 2) % modulus - modulus // 2
+    return signed

@@ -117,10 +117,8 @@ def _bridge(sock: socket.socket, group: Any, peer: int, *others: Callable[[], No
                 group.send([piece[:size]], peer, 0).wait(_FOREVER)
 
     def inward() -> None:
-        piece, length = (
-            torch.empty(_PIECE, dtype=torch.uint8, device="cpu"),
-            torch.zeros(1, dtype=torch.int64, device="cpu"),
-        )
+        piece = torch.empty(_PIECE, dtype=torch.uint8, device="cpu")
+        length = torch.zeros(1, dtype=torch.int64, device="cpu")
         while True:
             group.recv([length], peer, 0).wait(_FOREVER)
             if not 0 < (size := int(length)) <= _PIECE:

@@ -46,10 +46,8 @@ class GradientCheck:
             or not self._largest
         ):
             return
-        least, most_rows = (
-            _power(highest - ROOM - STEP),
-            max(rows, _power(exponents[1] - ROOM - STEP // 2)),
-        )
+        least = _power(highest - ROOM - STEP)
+        most_rows = max(rows, _power(exponents[1] - ROOM - STEP // 2))
         if (ratio := least / most_rows / self._largest) >= _LARGER_GRADIENT:
             self._warned = True
             self._tell(

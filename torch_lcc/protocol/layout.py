@@ -31,8 +31,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_lcc.field import bigints, masks
-from torch_lcc.field.tensor import Field, FieldTensor, Shape, field_holding
+from torch_lcc.field import masks
+from torch_lcc.field.tensor import (
+    Field,
+    FieldTensor,
+    Shape,
+    field_holding,
+    from_big_ints,
+    to_big_ints,
+)
 
 # Bits between two magnitudes, and those that a scale leaves for its tensor to grow.
 STEP = ROOM = 4
@@ -174,7 +181,7 @@ class Layout:
                 _round(np.zeros(len(out)) if x is None else x, self.bits - exponent, dither, out)
         vector = self.field.from_int(torch.from_numpy(integers))
         for place, numbers in wide:
-            vector.residues[:, place] = bigints.embed(self.field, numbers).residues
+            vector.residues[:, place] = from_big_ints(self.field, numbers).residues
         places = np.flatnonzero(marked)
         if marked[:_FLAGS].any():
             places = np.concatenate([places, np.arange(len(marked), len(integers))])
@@ -203,7 +210,7 @@ class Layout:
             if exponent is None:
                 yield torch.zeros((), dtype=torch.float64, device="cpu").expand(segment.shape)
             elif segment.span is None and segment.width > _INT64:
-                yield bigints.lift(vector[place])
+                yield to_big_ints(vector[place])
             elif segment.span is None:
                 yield vector[place].to_int().view(segment.shape)
             else:

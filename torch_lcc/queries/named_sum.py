@@ -90,10 +90,8 @@ class NamedSum(SumQuery):
         results: dict[str, Tensor] = {}
         for spec, value in zip(outputs, values, strict=True):
             # A sum of half-precision numbers soon outgrows their dtype.
-            real, wider = (
-                spec.dtype.is_floating_point,
-                torch.promote_types(spec.dtype, torch.float32),
-            )
+            real = spec.dtype.is_floating_point
+            wider = torch.promote_types(spec.dtype, torch.float32)
             results[spec.name] = value.to(wider if real else spec.dtype, copy=True)
         if not all(x.isfinite().all() for x in results.values()):
             raise RangeError(f"{asker.what} does not fit its dtype; return float64 at the sites")

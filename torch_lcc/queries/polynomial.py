@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from torch_lcc.errors import LCCError, Refusal, SiteError
-from torch_lcc.field import bigints, masks, quantize
-from torch_lcc.field.tensor import Field, FieldTensor, pack, split
+from torch_lcc.field import masks, quantize
+from torch_lcc.field.tensor import Field, FieldTensor, from_whole_floats, pack, split
 from torch_lcc.joint.compiled import HASH, ROWS, Joint, require_additive, tracing
 from torch_lcc.joint.offers import Offer, Offering, name_of
 from torch_lcc.local.data import Unfit
@@ -256,14 +256,14 @@ def _rows(joint: Joint, offering: Offering, entries: int) -> FieldTensor:
         return joint.field.from_int(torch.from_numpy(padded))
     # To the nearest, so that equal values at two sites stay equal.
     np.ldexp(values, -joint.exponent, out=padded[: len(values)])
-    return bigints.embed_floats(joint.field, np.rint(padded, out=padded))
+    return from_whole_floats(joint.field, np.rint(padded, out=padded))
 
 
 def _noise(field: Field, count: int, floor: int, key: bytes) -> FieldTensor:
     """Gaussian in its first digits, and uniform in the rest."""
     low = max(0, floor.bit_length() - _GAUSSIAN_BITS)
     first = SIGMA * (floor >> low) * masks.normal(hashlib.sha256(key).digest())(count)
-    noise = bigints.embed_floats(field, np.rint(first))
+    noise = from_whole_floats(field, np.rint(first))
     while bits := min(low, 60):
         words = masks.words(count, hashlib.sha256(key + b"%d" % low).digest())
         digits = torch.from_numpy((words >> np.uint64(64 - bits)).astype(np.int64))

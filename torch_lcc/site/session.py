@@ -122,10 +122,8 @@ class SiteSession:
         weights = [] if call.modes is None else self._weights(call, sent, payload)
         encoding, workers = query.encoding(request), self._sharer.check_keys(request)
         digest = joint_digest(weight.digest for weight in weights)
-        for_workers, content = (
-            request.for_workers(agreement, encoding, digest),
-            request.content(digest),
-        )
+        for_workers = request.for_workers(agreement, encoding, digest)
+        content = request.content(digest)
         # All listed sites then reuse one request's values. Were some to draw new samples, the
         # difference of the two sums would be theirs alone.
         repeats = request.repeats is not None

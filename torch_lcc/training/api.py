@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_lcc.cluster.api import Cluster, pool_of
+from torch_lcc.cluster.pool import WorkerPool
 from torch_lcc.coding.plan import Budget
 from torch_lcc.errors import UnsupportedError, check_count
 from torch_lcc.field import quantize
@@ -50,15 +50,10 @@ class ModelAPI:
 
 def coded_model(
     module: nn.Module,
-    cluster: Cluster,
-    *,
-    privacy: int,
-    stragglers: int,
-    adversaries: int,
-    shards: int | None,
+    pool: WorkerPool,
+    budget: Budget,
     precision: int,
     private_weights: bool,
-    verify: bool,
     writer: Any,
     log_interval: int,
     criterion: nn.Module | None = None,
@@ -66,13 +61,12 @@ def coded_model(
 ) -> CodedModel:
     """Check the options of `LCCDataParallel` or `offload`, and put the module on the cluster."""
     _check_module(module)
-    pool, privacy = pool_of(cluster), check_count("privacy", privacy)
+    privacy = check_count("privacy", budget.privacy)
     if check_count("degree", degree, 1) not in (1, 3, 5):
         raise ValueError(f"degree must be 1, 3 or 5, got {degree}")
-    budget = Budget(pool.workers, privacy, stragglers, adversaries, shards, verify)
     interval = check_count("log_interval", log_interval, 1)
     monitor = None if writer is None else Monitor(writer, interval)
-    secrets = Secrets(pool.workers, lambda: pool.hub) if verify else None
+    secrets = Secrets(pool.workers, lambda: pool.hub) if budget.verify else None
     options = Options(quantize.check_precision(precision), privacy, private_weights, secrets)
     return CodedModel(module, pool, budget, options, monitor, criterion, degree)
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lcc.cluster.operands import EncodedOperand
 from torch_lcc.cluster.session import Session
+from torch_lcc.cluster.uploads import EncodedOperand
 from torch_lcc.field.tensor import Field, FieldTensor, Shape
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.program.value import Value

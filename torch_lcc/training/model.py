@@ -26,11 +26,10 @@ from torch_lcc.training.batches import (
     parts_of,
     read_inputs,
 )
-from torch_lcc.training.layered import sharing
 from torch_lcc.training.layered.cache import WeightCache
 from torch_lcc.training.layered.function import Step
 from torch_lcc.training.layered.interception import intercepts
-from torch_lcc.training.layered.mode import Layered
+from torch_lcc.training.layered.mode import Layered, share_inputs
 from torch_lcc.training.layered.rollback import Watch
 from torch_lcc.training.one_round.mode import OneRound, SupervisedBatch
 from torch_lcc.training.planning import ModelPlan, Options, Sessions
@@ -218,7 +217,7 @@ class CodedModel:
         x, report, parts = read_inputs(parts.inputs), StepReport(), parts.copied()
         if self._one_round is None or parts.targets is None:
             session = self._sessions.current()
-            held = sharing.share(self._token, self.module, self._options, session, x, report)
+            held = share_inputs(self._token, self.module, self._options, session, x, report)
         else:
             held = self._one_round.encode(self._token, x, parts.targets, True, report)
         held.session.uploader.keep(held.operands, report)

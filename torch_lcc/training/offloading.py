@@ -10,7 +10,8 @@ from typing import Any
 
 from torch import nn
 
-from torch_lcc.cluster.api import Cluster
+from torch_lcc.cluster.api import Cluster, pool_of
+from torch_lcc.coding.plan import Budget
 from torch_lcc.field import quantize
 from torch_lcc.training.api import PATCH, ModelAPI, coded_model
 from torch_lcc.training.forwarding import signed_like
@@ -55,19 +56,9 @@ def offload(
     The module keeps its class, attributes, signature and checkpoints, so trainers and other
     libraries take it as before. The options are those of `LCCDataParallel`.
     """
-    coded = coded_model(
-        module,
-        cluster,
-        privacy=privacy,
-        stragglers=stragglers,
-        adversaries=adversaries,
-        shards=shards,
-        precision=precision,
-        private_weights=private_weights,
-        verify=verify,
-        writer=writer,
-        log_interval=log_interval,
-    )
+    pool = pool_of(cluster)
+    budget = Budget(pool.workers, privacy, stragglers, adversaries, shards, verify)
+    coded = coded_model(module, pool, budget, precision, private_weights, writer, log_interval)
     return Offload(coded)
 
 

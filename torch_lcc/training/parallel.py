@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset, IterableDataset
 from tqdm.auto import tqdm
 
-from torch_lcc.cluster.api import Cluster
+from torch_lcc.cluster.api import Cluster, pool_of
+from torch_lcc.coding.plan import Budget
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field import quantize
 from torch_lcc.training.api import ModelAPI, coded_model
@@ -57,20 +58,18 @@ class LCCDataParallel(ModelAPI, nn.Module):
         log_interval: int = 10,
     ) -> None:
         super().__init__()
+        pool = pool_of(cluster)
+        budget = Budget(pool.workers, privacy, stragglers, adversaries, shards, verify)
         self._coded = coded_model(
             module,
-            cluster,
-            privacy=privacy,
-            stragglers=stragglers,
-            adversaries=adversaries,
-            shards=shards,
-            precision=precision,
-            private_weights=private_weights,
-            verify=verify,
-            writer=writer,
-            log_interval=log_interval,
-            criterion=criterion,
-            degree=degree,
+            pool,
+            budget,
+            precision,
+            private_weights,
+            writer,
+            log_interval,
+            criterion,
+            degree,
         )
         self._for_trainer = is_for_trainer(module)
         self.module = module

@@ -11,9 +11,8 @@ from torch_lcc.launch import keys
 from torch_lcc.launch.rendezvous import Launch
 from torch_lcc.machine import cores
 from torch_lcc.protocol.text import parse_address
-from torch_lcc.worker import ranks
 from torch_lcc.worker.process import Assignment
-from torch_lcc.worker.spawner import supervise
+from torch_lcc.worker.spawner import exit_status, rank_assignment, supervise
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -62,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
     except (LCCError, ValueError, OSError) as error:
         parser.exit(1, f"{parser.prog}: error: {error}\n")
-    return ranks.exit_status(launch, statuses) if launch else int(any(statuses))
+    return exit_status(launch, statuses) if launch else int(any(statuses))
 
 
 def _in_federation(args: argparse.Namespace) -> Assignment:
@@ -91,7 +90,7 @@ def _assignments(args: argparse.Namespace, launch: Launch | None) -> list[Assign
             "Give a worker's node only the subfolder of its own keys."
         )
     if launch and not args.owner:
-        return [ranks.assignment(launch, own[0])]
+        return [rank_assignment(launch, own[0])]
     parse_address(args.owner)
     first, count = (launch.local_rank, launch.neighbours) if launch else (0, len(own))
     return [

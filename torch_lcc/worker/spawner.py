@@ -1,7 +1,7 @@
-"""Worker processes on this machine.
+"""Starting and watching worker processes, for an owner, a launcher's rank or the command.
 
-Workers are forked from a fresh interpreter that has imported torch once and holds neither data
-nor the user's script. It kills them when its parent closes its input or dies.
+Workers are forked from a fresh interpreter that has imported torch once and holds neither data nor
+the user's script. It kills them when its parent closes its input or dies.
 """
 
 import contextlib
@@ -13,11 +13,14 @@ import time
 import traceback
 from collections.abc import Collection
 from dataclasses import asdict
+from typing import NoReturn
 
 from torch_lcc import clock, machine
 from torch_lcc.launch.helper import HelperProcess, requests, respond
 from torch_lcc.launch.keys import Identity
-from torch_lcc.net.dialer import to_terminal
+from torch_lcc.launch.rendezvous import Launch, lent_identity
+from torch_lcc.machine import cores
+from torch_lcc.net.dialer import NO_OWNER, to_terminal
 from torch_lcc.protocol.membership import Membership
 from torch_lcc.worker.process import Assignment, work
 
@@ -131,3 +134,42 @@ def _signal(children: Collection[int], number: int) -> None:
     for pid in children:
         with contextlib.suppress(ProcessLookupError):  # The stop may come just as one is reaped.
             os.kill(pid, number)
+
+
+# The owner listens before it announces itself, so this covers only a link that drops meanwhile.
+_WAIT = 10
+
+
+def rank_assignment(launch: Launch, identity: Identity | None) -> Assignment:
+    """Wait for the owner, and describe this rank's worker."""
+    owner = launch.await_owner()
+    identity = identity or lent_identity(owner.keys, launch.rank)
+    threads = max(1, cores() // launch.neighbours)
+    return Assignment(
+        identity,
+        owner.address,
+        owner.transport,
+        threads,
+        launch.local_rank,
+        _WAIT,
+        "torchrun" if launch.by_torchrun else "hand",
+    )
+
+
+def exit_status(launch: Launch, statuses: Collection[int]) -> int:
+    """The status with which a worker's rank ends.
+
+    A launcher may end every rank when one fails, so only a job without an owner has failed.
+    """
+    return int(NO_OWNER in statuses and not launch.by_torchrun)
+
+
+def serve_and_exit(launch: Launch, identity: Identity | None) -> NoReturn:
+    """What `Cluster(...)` does on every rank but the owner's."""
+    # The worker is a child process, because torchrun ends every rank when one is killed.
+    with contextlib.closing(Spawner()) as parent:
+        task = rank_assignment(launch, identity)
+        parent.start(task)
+        while (status := parent.status(task.identity.rank)) is None:
+            time.sleep(0.1)
+    raise SystemExit(exit_status(launch, [status]))

@@ -13,7 +13,7 @@ from torch import nn
 import torch_lcc as lcc
 from tests.helpers import error, share
 from torch_lcc.cluster.session import Session
-from torch_lcc.field import bigints
+from torch_lcc.field.tensor import to_big_ints
 from torch_lcc.training import scales
 from torch_lcc.training.rows import Rows
 
@@ -274,7 +274,7 @@ def test_no_rounded_vector_exceeds_its_public_norm(spread, rms, groups, by_colum
     table = scales.Table(Rows(x, "x"), groups)
 
     def squares(rounding):
-        return bigints.lift(rounding.embed(field, 0, 6).reshape(-1)).reshape(6, 4, 3) ** 2
+        return to_big_ints(rounding.embed(field, 0, 6).reshape(-1)).reshape(6, 4, 3) ** 2
 
     own = squares(scales.balance(table, rms, by_column)[1])
     assert own.sum(1 if groups is None else (1, 2)).max() <= rms**2 * (12 if groups else 4)

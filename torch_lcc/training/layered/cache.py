@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_lcc import machine
-from torch_lcc.cluster.operands import EncodedOperand
 from torch_lcc.cluster.session import Session
+from torch_lcc.cluster.uploads import EncodedOperand
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.training.scales import Balanced
 

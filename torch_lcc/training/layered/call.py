@@ -11,7 +11,7 @@ from functools import partial
 
 from torch import Tensor
 
-from torch_lcc.cluster.operands import EncodedOperand
+from torch_lcc.cluster.uploads import EncodedOperand
 from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.rounds.report import timing
 from torch_lcc.training import rows, scales

@@ -12,13 +12,20 @@ from torch.overrides import TorchFunctionMode
 
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.program.products import Dense, Product
-from torch_lcc.training.layered import convolutions, einsum, operands, usage
+from torch_lcc.torch_internals import pytree
+from torch_lcc.training.layered import convolutions, einsum, usage
 from torch_lcc.training.layered.function import Step
+from torch_lcc.training.layered.remote import RemoteTensor
 from torch_lcc.training.layered.weights import UNKNOWN, Weight, Weights
 from torch_lcc.training.torch_internals import (
+    NoTorchFunction,
     eagerly,
     function_modes,
+    has_own_dispatch,
     in_backward_pass,
+    in_forward_ad,
+    in_functorch,
+    no_dispatch_modes,
     recomputations,
 )
 
@@ -90,7 +97,7 @@ class Interception(TorchFunctionMode):
             )
         if input.layout != torch.strided and weight.layout == torch.strided:
             input = input.to_dense(masked_grad=False)  # Workers must not see where the zeros are.
-        if not operands.codable(input, weight):
+        if not _codable(input, weight):
             return None
         x = input if input.ndim == 2 else input.reshape(-1, input.shape[-1])
         y = self._dense(found, x, weight if weight.ndim == 2 else weight[None])
@@ -103,7 +110,7 @@ class Interception(TorchFunctionMode):
         transposed = func in convolutions.TRANSPOSED
         if ordinary := func is F.conv1d or func is F.conv2d:
             _require_support(found, call.input, call.weight)
-        if not operands.codable(call.input, call.weight):
+        if not _codable(call.input, call.weight):
             return None
         try:
             empty = convolutions.on_no_rows(func, call, args, kwargs)
@@ -113,7 +120,7 @@ class Interception(TorchFunctionMode):
                 f"{found.name} cannot take inputs of shape {shape}: {error}"
             ) from error
         y = convolutions.convolve(call, transposed, empty.shape[2:], partial(self._product, found))
-        return y if ordinary else y.to(operands.autocast_dtype(call.weight))
+        return y if ordinary else y.to(_autocast_dtype(call.weight))
 
     def _einsum(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor | None:
         product = einsum.read(func, args, kwargs)
@@ -124,9 +131,9 @@ class Interception(TorchFunctionMode):
         if not sides:
             return None
         _, side, weight = max(sides)
-        if not operands.codable(product.operands[1 - side], product.operands[side]):
+        if not _codable(product.operands[1 - side], product.operands[side]):
             return None
-        like = operands.miniature(func, args, kwargs, product.operands[side].dtype)
+        like = _miniature(func, args, kwargs, product.operands[side].dtype)
         # Products of a weight with a constant vector cost the owner less than encoding it would.
         if like is None or not product.multiply_adds or (all(found) and like.ndim < 2):
             return None
@@ -136,7 +143,7 @@ class Interception(TorchFunctionMode):
         if matrices.number > _MANY_MATRICES and product.multiply_adds < matrices.number * _TINY:
             return None
         y = product.finish(matrices.multiply(partial(self._dense, weight)))
-        return operands.laid_out(y.to(like.dtype), like)
+        return _laid_out(y.to(like.dtype), like)
 
     def _dense(self, found: Weight, x: Tensor, weight: Tensor) -> Tensor:
         return self._product(found, Dense(tuple(weight.shape)), x, weight)
@@ -160,8 +167,63 @@ def intercepts(module: nn.Module) -> bool:
 
 
 def _require_support(found: Weight, x: Tensor, weight: Tensor) -> None:
-    if (obstacle := operands.obstacle(x, weight)) is not None:
+    if (feature := _obstacle(x, weight)) is not None:
         raise UnsupportedError(
-            f"{found.name} cannot run coded with {obstacle}. For that call use the plain module: "
+            f"{found.name} cannot run coded with {feature}. For that call use the plain module: "
             "model.module, or an offloaded one after remove()."
         )
+
+
+def _obstacle(x: Tensor, weight: Tensor) -> str | None:
+    """The name of a feature of torch that would keep every layer from running coded."""
+    if in_functorch():
+        return "torch.func transforms such as vmap and grad"
+    if in_forward_ad(x, weight):
+        return "forward-mode differentiation"
+    return "nested tensors" if x.is_nested or weight.is_nested else None
+
+
+def _codable(x: Tensor, weight: Tensor) -> bool:
+    return (
+        _obstacle(x, weight) is None
+        and weight.is_floating_point()
+        and not x.is_complex()
+        and all(t.layout == torch.strided and t.numel() and not t.is_meta for t in (x, weight))
+        and not has_own_dispatch(weight)
+        and (isinstance(x, RemoteTensor) or not has_own_dispatch(x))
+    )
+
+
+def _autocast_dtype(weight: Tensor) -> torch.dtype:
+    device = weight.device.type
+    lowered = torch.is_autocast_enabled(device) and weight.dtype != torch.float64
+    return torch.get_autocast_dtype(device) if lowered else weight.dtype
+
+
+def _miniature(
+    func: Any, args: Sequence[Any], kwargs: dict[str, Any], dtype: torch.dtype
+) -> Tensor | None:
+    """The call on tiny tensors of `dtype`, whose axes agree where the real ones do.
+
+    It shows the result's dtype and the order of its strides. None if torch refuses the call.
+    """
+    lengths = {0: 0, 1: 1}
+
+    def shrunk(x: Tensor) -> Tensor:
+        shape = [lengths.setdefault(n, len(lengths)) for n in x.shape]
+        return torch.zeros(shape, dtype=dtype, device=x.device)
+
+    with NoTorchFunction(), no_dispatch_modes():
+        small, options = pytree.tree_map_only(Tensor, shrunk, (args, kwargs))
+        try:
+            like: Tensor = func(*small, **options)
+        except (RuntimeError, IndexError, TypeError, ValueError):
+            return None
+    return like
+
+
+def _laid_out(y: Tensor, like: Tensor) -> Tensor:
+    order = sorted(range(y.ndim), key=lambda axis: -like.stride()[axis])
+    if like.is_contiguous():
+        return y.contiguous()
+    return y.permute(order).contiguous().permute([order.index(axis) for axis in range(y.ndim)])

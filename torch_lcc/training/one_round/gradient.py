@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_lcc.cluster.operands import EncodedOperand
+from torch_lcc.cluster.uploads import EncodedOperand
 from torch_lcc.field import quantize
 from torch_lcc.field.tensor import Shape
 from torch_lcc.program.function import Argument, CompiledFunction

@@ -12,9 +12,9 @@ from functools import lru_cache
 import torch
 from torch import Tensor, nn
 
-from torch_lcc.cluster.operands import EncodedOperand, Operand
-from torch_lcc.field import bigints, quantize
-from torch_lcc.field.tensor import Field, FieldTensor, Shape
+from torch_lcc.cluster.uploads import EncodedOperand, Operand
+from torch_lcc.field import quantize
+from torch_lcc.field.tensor import Field, FieldTensor, Shape, from_whole_floats
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.program.products import Dense
 from torch_lcc.program.value import Value
@@ -140,7 +140,7 @@ class LinearGradient(Gradient):
         assert targets.exponents is not None
         integers, exponents = self._rounded(weights, field, targets.exponents - self._factor_bits)
         factors = quantize.powers(targets.exponents - exponents).round().numpy()
-        own = integers, bigints.embed_floats(field, factors)
+        own = integers, from_whole_floats(field, factors)
         operands: list[Operand] = [x.operand, *own, *supervision.operands]
         (gradient,), (rest,) = x.session.compute(function, operands, report, (0, 1))
         units = quantize.powers(exponents)

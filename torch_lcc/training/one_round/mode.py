@@ -15,9 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_lcc.cluster.operands import EncodedOperand
 from torch_lcc.cluster.session import Session
-from torch_lcc.cluster.uploads import released_on_error
+from torch_lcc.cluster.uploads import EncodedOperand, released_on_error
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field.arrays import as_tensor
 from torch_lcc.field.tensor import Shape

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import vjp
 
-from torch_lcc.cluster.operands import EncodedOperand
+from torch_lcc.cluster.uploads import EncodedOperand
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field import quantize
 from torch_lcc.field.arrays import as_tensor
