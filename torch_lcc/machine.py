@@ -24,9 +24,8 @@ def cores() -> int:
 def process_space() -> str:
     """A name that two processes share only if a process id means the same in both."""
     try:
-        space = Path("/proc/sys/kernel/random/boot_id").read_text() + os.readlink(
-            "/proc/self/ns/pid"
-        )
+        space = Path("/proc/sys/kernel/random/boot_id").read_text()
+        space += os.readlink("/proc/self/ns/pid")
     except OSError:
         space = os.uname().nodename
     return hashlib.sha256(space.encode()).hexdigest()[:16]

@@ -1,7 +1,5 @@
 """Layers: polynomial activations for one-round mode, and pooled standardisation for sites."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Protocol
@@ -69,7 +67,7 @@ class Standardize(nn.Module):
         self.register_buffer("mean", torch.zeros(features, device=None))
         self.register_buffer("std", torch.ones_like(self.mean))
 
-    def fit(self, moments: _Moments) -> Standardize:
+    def fit(self, moments: _Moments) -> "Standardize":
         """Take what `Federation.moments` returned. A constant or empty column is not scaled."""
         if moments.mean.shape != self.mean.shape:
             raise ValueError(

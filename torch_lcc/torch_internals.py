@@ -3,8 +3,6 @@
 Torch promises nothing about these, so check this file against each new release.
 """
 
-from __future__ import annotations
-
 import ctypes
 import datetime
 import os
@@ -102,7 +100,7 @@ def forward_hooks(layer: nn.Module) -> list[object]:
     return [*layer._forward_hooks.values(), *layer._forward_pre_hooks.values()]
 
 
-def default_store() -> dist.Store:
+def default_store() -> "dist.Store":
     """The store of the initialised process group."""
     return dist.distributed_c10d._get_default_store()
 
@@ -115,7 +113,7 @@ def default_store_host() -> str | None:
     return store.host if isinstance(store, dist.TCPStore) else None
 
 
-def gloo_pair(store: dist.Store, rank: int, host: str, timeout: datetime.timedelta) -> Any:
+def gloo_pair(store: "dist.Store", rank: int, host: str, timeout: datetime.timedelta) -> Any:
     """A two-rank gloo group that listens on `host`; no public constructor takes one."""
     gloo: Any = dist.ProcessGroupGloo
     options = gloo._Options()

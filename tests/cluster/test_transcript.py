@@ -287,5 +287,6 @@ def test_two_seeded_workers_get_different_seeds():
     assert [isinstance(share, masks.Seeded) for share in shares] == [False] * 5 + [True] * 2
     assert not shares[-1].seed.equal(shares[-2].seed)
     replies = dict(enumerate(shares, 1)) | {7: masks.expand(shares[-1].seed, field, (50,))}
-    results, liars = code.decode(replies, degree=1, adversaries=1)
+    public = lcc.LagrangeCode(field, workers=7, shards=2, privacy=2)
+    results, liars = public.decode(replies, degree=1, adversaries=1)
     assert ([x.to_int().tolist() for x in results], liars) == ([list(range(50))] * 2, set())

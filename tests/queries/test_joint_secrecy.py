@@ -101,7 +101,8 @@ def test_a_blinding_is_uniform_but_for_its_sum(monkeypatch, workers, shards, pri
     total = field.from_int(torch.full((free,), 5))
     shares = dict(zip(ranks, code.blinding(total, degree, drawn, ranks), strict=True))
     assert all(shares[rank].to_int().equal(x.to_int()) for rank, x in drawn.items())
-    results, liars = code.decode(shares, degree=degree, adversaries=0)
+    public = lcc.LagrangeCode(field, workers=workers, shards=shards, privacy=privacy)
+    results, liars = public.decode(shares, degree=degree, adversaries=0)
     assert (set(sum(results).to_int().tolist()), liars) == ({5}, set())
     units = iter(field.from_int(torch.eye(free).long()))
     drawn = {rank: next(units) for rank in drawn}

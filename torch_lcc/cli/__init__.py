@@ -89,9 +89,8 @@ def _keys(args: argparse.Namespace) -> None:
             name, _, number = host.partition(":")
             if number and not number.isdecimal():
                 raise ValueError(f"a host must be NAME or NAME:WORKERS, got {host!r}")
-            domains += [name] * check_count(
-                f"the workers of {name}", int(number or 1), 1, MAX_WORKERS
-            )
+            count = check_count(f"the workers of {name}", int(number or 1), 1, MAX_WORKERS)
+            domains += [name] * count
     for path in keys.save(keys.generate(domains), args.folder):
         print(path)
     print("Copy each subfolder to its own host only. Whoever holds a key is that party.")

@@ -1,7 +1,5 @@
 """`Cluster`: the workers of one owner, as users hold them."""
 
-from __future__ import annotations
-
 import os
 from typing import NoReturn
 
@@ -92,14 +90,14 @@ class Cluster:
         """End the workers and free the port. Models keep their weights; shares are lost."""
         self._pool.close()
 
-    def __enter__(self) -> Cluster:
+    def __enter__(self) -> "Cluster":
         self._pool.reopen()
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def __deepcopy__(self, _: object) -> Cluster:
+    def __deepcopy__(self, _: object) -> "Cluster":
         """A copy of whatever holds a cluster uses the same workers."""
         return self
 

@@ -1,7 +1,5 @@
 """Opening a cluster: find this process's role and keys, listen, and start or await the workers."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import os
@@ -231,7 +229,7 @@ class OpenCluster:
 
 
 @contextlib.contextmanager
-def _lend(held: ClusterKeys) -> Iterator[Path]:
+def _lend(held: "ClusterKeys") -> Iterator[Path]:
     """Leave workers' keys where only this user can read them, never in the store."""
     with tempfile.TemporaryDirectory(prefix="torch_lcc-") as folder:
         keys.save([held.owner, *held.lent], Path(folder))[keys.OWNER].unlink()

@@ -106,9 +106,8 @@ class Session:
         Each result is a list with a tensor for each shard, or with their sum if its index is in
         `summed`. Tensors are float64, or int64 where `function.exact` says so.
         """
-        return self.compute_in_field(function, operands, report, summed, verifier, warn).numbers(
-            report
-        )
+        decoded = self.compute_in_field(function, operands, report, summed, verifier, warn)
+        return decoded.numbers(report)
 
     def compute_in_field(
         self,
@@ -142,9 +141,7 @@ class Session:
                     self.require_usable(x.sharing)
             delivery = deliver(function, inputs, field, self.uploader.encode, self.plan.workers)
         shapes = function.program.output_shapes
-        check = (
-            None if verifier is None else lambda rank, reply: verifier(rank, split(reply, shapes))
-        )
+        check = verifier and (lambda rank, reply: verifier(rank, split(reply, shapes)))
         quorum = Quorum(self.uploader.code(field), function.degree, self.plan.adversaries, check)
         with timing(report, "wait"):
             agreed = self._round(function.program, delivery, quorum, report, meanwhile)

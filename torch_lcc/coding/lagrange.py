@@ -1,7 +1,5 @@
 """Decoding a Lagrange code, which is a Reed–Solomon code: interpolation past wrong replies."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from functools import lru_cache, reduce
 
@@ -33,7 +31,7 @@ class Lagrange(Encoder):
         """The result for each shard, or their sum alone."""
         return self._interpolate(agreed, degree, self._anchors[: self.shards], summed)
 
-    def for_repair(self, rank: int) -> tuple[Lagrange, Collection[int]]:
+    def for_repair(self, rank: int) -> "tuple[Lagrange, Collection[int]]":
         """The workers whose shares determine that of `rank`, and the code that those form."""
         return self, self._ranks
 

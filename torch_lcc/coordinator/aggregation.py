@@ -1,7 +1,5 @@
 """The coordinator's side of one secure sum: ask the sites, then the workers, and retry."""
 
-from __future__ import annotations
-
 import math
 import secrets
 from collections import defaultdict
@@ -52,7 +50,7 @@ class Snapshot(NamedTuple):
     digests: list[str]
 
     @classmethod
-    def of(cls, net: nn.Module, previous: Snapshot | None) -> Snapshot:
+    def of(cls, net: nn.Module, previous: "Snapshot | None") -> "Snapshot":
         """The model as it is now.
 
         Bytes are compared, since writes to `.data` and fused optimizers leave no other trace.

@@ -1,7 +1,5 @@
 """`Federation`: the coordinator, as users hold it."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -71,7 +69,7 @@ class Federation:
     @classmethod
     def local(
         cls,
-        sites: Mapping[str, Site],
+        sites: "Mapping[str, Site]",
         *,
         workers: int,
         privacy: int = 1,
@@ -84,7 +82,7 @@ class Federation:
         faults: Faults | None = None,
         timeout: float = 60,
         writer: Any = None,
-    ) -> Federation:
+    ) -> "Federation":
         """A study on this machine, with real worker processes. It is for development.
 
         Args:
@@ -210,7 +208,7 @@ class Federation:
         """End the study: sites and workers stop serving."""
         self._study.close(over=True)
 
-    def __enter__(self) -> Federation:
+    def __enter__(self) -> "Federation":
         return self
 
     def __exit__(self, kind: object, *_: object) -> None:

@@ -1,7 +1,5 @@
 """Dropouts: which sites take part in a sum, and how long to wait for the others."""
 
-from __future__ import annotations
-
 import math
 import threading
 from collections.abc import Callable, Collection, Sequence
@@ -29,7 +27,7 @@ class Deadline(NamedTuple):
     at: float
 
     @classmethod
-    def after(cls, timeout: float) -> Deadline:
+    def after(cls, timeout: float) -> "Deadline":
         return cls(timeout, clock.now() + timeout)
 
     @property

@@ -1,7 +1,5 @@
 """A running study as the coordinator sees it, and one call of a query in it."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import socket
@@ -130,10 +128,8 @@ class Step:
         with timing(self.report, "encode"):
             self._aggregation.weights = study.snapshot = Snapshot.of(net, study.snapshot)
         modes = "".join(str(int(module.training)) for module in net.modules())
-        trainable = (
-            index for index, p in enumerate(net.parameters()) if p.requires_grad and trains
-        )
-        return QueryCall(kind=self._kind, name=name, modes=modes, trainable=tuple(trainable))
+        trainable = tuple(i for i, p in enumerate(net.parameters()) if p.requires_grad and trains)
+        return QueryCall(kind=self._kind, name=name, modes=modes, trainable=trainable)
 
     def total(self, call: QueryCall, segments: Callable[[Descriptions], list[Segment]]) -> Total:
         """The sum is made again, from the same values, until its scales fit them."""

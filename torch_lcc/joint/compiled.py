@@ -21,10 +21,10 @@ from torch_lcc.coding.plan import Budget, Plan
 from torch_lcc.errors import PlanError, RangeError, UnsupportedError
 from torch_lcc.field import masks
 from torch_lcc.field.tensor import Field, Shape, field_holding
+from torch_lcc.joint.fixed import FixedScope
+from torch_lcc.joint.noise_floors import NoiseFloors
 from torch_lcc.joint.offers import Offer
-from torch_lcc.program.fixed import FixedScope
 from torch_lcc.program.graph import Node
-from torch_lcc.program.noise_floors import NoiseFloors
 from torch_lcc.program.trace import Traced
 from torch_lcc.program.value import Value, concatenate
 from torch_lcc.protocol.agreement import Agreement

@@ -1,7 +1,5 @@
 """A site's argument to a joint polynomial: checked when it is offered, and what is public of it."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import math
@@ -19,8 +17,8 @@ from torch_lcc.errors import BoundError, PrecisionWarning, check_count
 from torch_lcc.field import quantize
 from torch_lcc.field.arrays import is_pandas
 from torch_lcc.field.tensor import Shape
+from torch_lcc.joint.fixed import precision_of
 from torch_lcc.local.data import Unfit, as_numbers
-from torch_lcc.program.fixed import precision_of
 from torch_lcc.protocol.membership import Membership
 from torch_lcc.protocol.parties import Party
 from torch_lcc.protocol.profile import DTYPES, TensorSpec
@@ -46,7 +44,7 @@ class Offer(NamedTuple):
     signature: str = ""
 
     @classmethod
-    def parse(cls, data: object) -> Offer:
+    def parse(cls, data: object) -> "Offer":
         """Raises only `ValueError`, whatever the object."""
         name, kind, shape, bound, ids, additive, signature = typed(data, list)
         spec = TensorSpec.parse([name, kind, shape])
@@ -61,7 +59,7 @@ class Offer(NamedTuple):
     def dtype(self) -> torch.dtype:
         return DTYPES[self.kind]
 
-    def signed(self, site: Membership) -> Offer:
+    def signed(self, site: Membership) -> "Offer":
         signature = site.key.sign(self._statement(site.agreement.fingerprint))
         return self._replace(signature=signature.hex())
 

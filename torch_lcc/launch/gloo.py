@@ -3,8 +3,6 @@
 A group's ranks are a worker and the owner's relay, which hosts the store in which they meet.
 """
 
-from __future__ import annotations
-
 import contextlib
 import datetime
 import ipaddress
@@ -75,7 +73,7 @@ def serve(descriptor: int, bound: Address, hub: Address) -> None:
     _start(_accept, store, address, everywhere, hub)
 
 
-def _accept(store: dist.Store, address: Address, everywhere: bool, hub: Address) -> None:
+def _accept(store: "dist.Store", address: Address, everywhere: bool, hub: Address) -> None:
     def connect(number: int) -> None:
         with contextlib.suppress(RuntimeError, OSError, ValueError):
             # A store client serves one call at a time, and a meeting blocks.
@@ -96,7 +94,7 @@ def _accept(store: dist.Store, address: Address, everywhere: bool, hub: Address)
             time.sleep(0.02)
 
 
-def _group(store: dist.Store, number: int, rank: int, host: str) -> Any:
+def _group(store: "dist.Store", number: int, rank: int, host: str) -> Any:
     return gloo_pair(dist.PrefixStore(f"link/{number}", store), rank, host, _MEETING)
 
 

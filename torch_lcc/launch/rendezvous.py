@@ -4,8 +4,6 @@ Any rank can write to the rendezvous store, so it carries only hints: where to d
 host where the keys are. Roles and evaluation points come from the keys.
 """
 
-from __future__ import annotations
-
 import datetime
 import json
 import os
@@ -47,7 +45,7 @@ class Launch:
     one_host: bool
 
     @classmethod
-    def current(cls, keyed: bool = True) -> Launch | None:
+    def current(cls, keyed: bool = True) -> "Launch | None":
         """The job that this process belongs to, if it has other ranks. `keyed`: it has keys."""
         if dist.is_available() and dist.is_initialized():
             rank, size = dist.get_rank(), dist.get_world_size()
@@ -160,7 +158,7 @@ class Launch:
                 "with the owner's key."
             ) from error
 
-    def _open_store(self, timeout: datetime.timedelta) -> dist.Store:
+    def _open_store(self, timeout: datetime.timedelta) -> "dist.Store":
         if dist.is_initialized():
             store = default_store()
         else:

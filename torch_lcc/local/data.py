@@ -1,7 +1,5 @@
 """A site's rows: read from a table or a Dataset, and sampled in secret."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 import itertools
@@ -121,7 +119,7 @@ class Table(Data):
         rows = max(1, (1 << 20) // max(1, self._x[0].numel()))
         yield from self._x.split(rows)
 
-    def readings(self) -> Iterator[Table]:
+    def readings(self) -> "Iterator[Table]":
         """The same rows, with each part of inferred dtype as floats, booleans and integers."""
         kinds = [None, torch.bool, torch.int64]  # `~` takes integers too, with another meaning.
         for dtypes in itertools.product(*(kinds if own else [None] for own in self._inferred)):
@@ -132,7 +130,7 @@ class Table(Data):
     def made_up(self) -> Iterator[list[Any]]:
         return Data.made_up(self.filled(0))
 
-    def filled(self, value: int) -> Table:
+    def filled(self, value: int) -> "Table":
         """Two made-up rows with this table's shapes and dtypes."""
         table = copy.copy(self)
         x, y = (part.new_full((2, *part.shape[1:]), value) for part in (self._x, self._y))

@@ -1,7 +1,5 @@
 """The listening side's end of one connection, and the mailboxes to which it delivers answers."""
 
-from __future__ import annotations
-
 import enum
 import socket
 from collections import deque
@@ -108,7 +106,7 @@ class Link:
         sock: socket.socket,
         host: str,
         context: tls.Context,
-        greet: Callable[[Link, dict[str, Any]], None],
+        greet: "Callable[[Link, dict[str, Any]], None]",
         allocate: Callable[[int], Tensor] = frames.allocate,
     ) -> None:
         self.stream = Stream(sock, context, self._read)

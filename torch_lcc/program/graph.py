@@ -3,8 +3,6 @@
 Both follow from shapes and from the bounds declared for the inputs, never from values.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -18,7 +16,7 @@ class Node:
     """An integer tensor. `name` is "input" or that of an operation."""
 
     name: str
-    args: tuple[Node, ...]
+    args: "tuple[Node, ...]"
     attrs: tuple[int, ...]
     shape: Shape
     degree: int

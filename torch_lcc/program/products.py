@@ -4,8 +4,6 @@ They work alike on symbolic values, to build programs, and on field tensors, to 
 Either layer multiplies its weight, as (groups, outputs, fan-in), by patches of its input.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
@@ -59,7 +57,7 @@ class Convolution:
         padding: Sequence[int],
         dilation: Sequence[int],
         groups: int,
-    ) -> Convolution:
+    ) -> "Convolution":
         axes = len(weight_shape) - 2
         window: list[int] = []
         for values, neutral in ((weight_shape[2:], 1), (stride, 1), (padding, 0), (dilation, 1)):

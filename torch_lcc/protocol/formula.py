@@ -1,7 +1,5 @@
 """A joint polynomial as a worker is told it."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -30,7 +28,7 @@ class Formula:
     sources: tuple[Source, ...]
 
     @classmethod
-    def parse(cls, data: object) -> Formula:
+    def parse(cls, data: object) -> "Formula":
         """Raises only `ValueError`, whatever the object."""
         text, sources = typed(data, list)
         formula = cls(

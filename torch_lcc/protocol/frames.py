@@ -4,8 +4,6 @@ A frame is a header, a JSON object and a payload of bytes. The header and the fi
 change, so that any two versions can name each other.
 """
 
-from __future__ import annotations
-
 import enum
 import hashlib
 import json
@@ -58,7 +56,7 @@ class Header(NamedTuple):
         return _HEADER.pack(*self)
 
     @classmethod
-    def unpack(cls, data: bytearray) -> Header:
+    def unpack(cls, data: bytearray) -> "Header":
         return cls(*_HEADER.unpack(data))
 
 

@@ -1,7 +1,5 @@
 """What the owner asks a worker to compute."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -55,7 +53,7 @@ class Request:
         return 2 * len(self.field.primes) * sum(map(math.prod, self.program.output_shapes))
 
     @classmethod
-    def parse(cls, meta: dict[str, Any]) -> Request:
+    def parse(cls, meta: dict[str, Any]) -> "Request":
         """Raises only `ValueError`, whatever the object."""
         try:
             request = cls(

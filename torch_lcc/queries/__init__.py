@@ -3,8 +3,6 @@
 To add a query, subclass `base.SumQuery` in a new file and give it a row here.
 """
 
-from __future__ import annotations
-
 import importlib
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -28,7 +26,7 @@ class Row(NamedTuple):
     needs: str
     with_dp: bool | None = None
 
-    def load(self) -> type[Query[Any]]:
+    def load(self) -> "type[Query[Any]]":
         module, _, name = self.path.rpartition(".")
         query: type[Query[Any]] = getattr(importlib.import_module(module), name)
         return query

@@ -19,11 +19,11 @@ from torch_lcc.errors import LCCError, Refusal, SiteError
 from torch_lcc.field import masks, quantize
 from torch_lcc.field.tensor import Field, FieldTensor, from_whole_floats, pack, split
 from torch_lcc.joint.compiled import HASH, ROWS, Joint, require_additive, tracing
+from torch_lcc.joint.fixed import FixedScope
 from torch_lcc.joint.offers import Offer, Offering, name_of
 from torch_lcc.local.data import Unfit
 from torch_lcc.local.resources import Local
 from torch_lcc.privacy.ledger import Ledger
-from torch_lcc.program.fixed import FixedScope
 from torch_lcc.program.function import to_real
 from torch_lcc.protocol.layout import SIGMA
 from torch_lcc.protocol.request import QueryCall, SiteRequest

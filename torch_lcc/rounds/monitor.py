@@ -1,7 +1,5 @@
 """Writes steps to TensorBoard."""
 
-from __future__ import annotations
-
 import math
 import re
 import statistics
@@ -31,7 +29,7 @@ class Monitor:
     Scalars go out every step; gradients and the table of workers every `interval` steps.
     """
 
-    def __init__(self, writer: SummaryWriter, interval: int) -> None:
+    def __init__(self, writer: "SummaryWriter", interval: int) -> None:
         if not callable(getattr(writer, "add_scalar", None)):
             raise TypeError(f"writer must be a SummaryWriter, got {type(writer).__name__}")
         self._writer, self._interval = writer, interval
@@ -105,12 +103,8 @@ class Monitor:
     def _table(self, workers: int, states: Mapping[int, str], report: StepReport) -> str:
         lines = ["| worker | state | latency | late in |", "|---|---|---|---|"]
         for rank in range(1, workers + 1):
-            state = states.get(rank, "late")
-            shown = (
-                "working"
-                if state == "late"
-                else f"**{state.replace('absent', 'never connected')}**"
-            )
+            state = states.get(rank, "late").replace("absent", "never connected")
+            shown = "working" if state == "late" else f"**{state}**"
             latency = f"{1e3 * report.latency[rank]:.1f} ms" if rank in report.latency else ""
             late = self._late[rank] / self._steps
             lines.append(f"| {rank} | {shown} | {latency} | {late:.0%} of steps |")

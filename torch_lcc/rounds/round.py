@@ -209,9 +209,7 @@ class Shortfall:
         conduct = "; ".join(
             f"worker {', '.join(map(str, ranks))}: {did}" for did, ranks in by_conduct.items()
         )
-        when = (
-            "from the workers that remain" if timeout is None else f"within timeout={timeout:g} s"
-        )
+        when = f"within timeout={timeout:g} s" if timeout else "from the workers that remain"
         lied = not self.roster.having(Status.LIAR).isdisjoint(self.asked)
         full = "no memory" in conduct
         kind = WorkerMemoryError if full else ClusterError

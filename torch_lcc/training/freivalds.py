@@ -9,8 +9,6 @@ nothing, and after its first rejection it is never heard again. No vector is use
 been exposed, and 2,048 workers together succeed with probability below 2⁻⁴⁰.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
@@ -141,7 +139,7 @@ class Sketches:
         secrets: Secrets,
         product: Product | None = None,
         gram: bool = False,
-        against: Sketches | None = None,
+        against: "Sketches | None" = None,
     ) -> None:
         self.rows = RowSketch(secrets)
         self.columns = ColumnSketch(secrets, product) if product else None

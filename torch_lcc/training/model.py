@@ -1,7 +1,5 @@
 """A module on a cluster: its plan, its two modes and its log. The wrapper and `offload` use it."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -86,7 +84,7 @@ class CodedModel:
             coded_share=usage.share,
         )
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> CodedModel:
+    def __deepcopy__(self, memo: dict[int, Any]) -> "CodedModel":
         """For the module's copy, on the same cluster and batches, and without the writer.
 
         That copy may still be empty, if this is reached through the module's attributes.

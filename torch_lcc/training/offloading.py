@@ -1,7 +1,5 @@
 """`offload`: layer-by-layer mode in place, without a wrapper around the module."""
 
-from __future__ import annotations
-
 import copy
 import weakref
 from collections.abc import Callable
@@ -31,7 +29,7 @@ class Offload(ModelAPI):
                 patch.remove()
         self._coded.cache.clear()
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Offload:
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Offload":
         twin = memo[id(self)] = copy.copy(self)
         vars(twin).update(_coded=copy.deepcopy(self._coded, memo))
         return twin
@@ -71,7 +69,7 @@ class ForwardPatch:
     """
 
     def __init__(
-        self, layer: nn.Module, model: CodedModel, family: weakref.WeakSet[ForwardPatch]
+        self, layer: nn.Module, model: CodedModel, family: "weakref.WeakSet[ForwardPatch]"
     ) -> None:
         self.layer, self.family = layer, family
         self.model: CodedModel | None = model
@@ -85,7 +83,7 @@ class ForwardPatch:
             del own["forward"], own[PATCH]
             own.update({"forward": self.earlier} if self.earlier else {})
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> ForwardPatch:
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ForwardPatch":
         twin = memo[id(self)] = object.__new__(ForwardPatch)
         vars(twin).update(vars(self))
         twin.layer, twin.earlier = copy.deepcopy((self.layer, self.earlier), memo)

@@ -1,7 +1,5 @@
 """The rows of a batch, and spreading them over the shards."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -39,7 +37,7 @@ class Rows:
     factors: Tensor | None = None
 
     @classmethod
-    def of(cls, x: Tensor, name: str) -> Rows:
+    def of(cls, x: Tensor, name: str) -> "Rows":
         """For a tensor that is read several times. A small one is converted once."""
         x = as_tensor(x, name)
         small = x.numel() <= _SCAN_ENTRIES
@@ -82,7 +80,7 @@ class Rows:
         picked = replace(self, values=self.values[index], kept=kept, factors=factors)
         return picked.read(0, len(picked))
 
-    def without(self, left_out: Tensor) -> Rows:
+    def without(self, left_out: Tensor) -> "Rows":
         """`left_out` is a mask."""
         if not left_out.any():
             return self

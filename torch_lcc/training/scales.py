@@ -11,8 +11,6 @@ A tensor's columns are its channels. Its rows may have positions, as images do, 
 scaled by its strongest position. A weight's row counts as one position.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -275,5 +273,5 @@ def _usual(sizes: Array) -> float:
     return float(present[len(present) // 2]) if len(present) else 1.0
 
 
-def _within(sizes: Array, usual: float, factor: float) -> np.typing.NDArray[np.bool_]:
+def _within(sizes: Array, usual: float, factor: float) -> "np.typing.NDArray[np.bool_]":
     return (sizes > usual / factor) & (sizes < usual * factor)

@@ -1,24 +1,23 @@
 """What every worker does with requests: keep the newest, compute and reply."""
 
-from __future__ import annotations
-
 import socket
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_lcc import machine
-from torch_lcc.field.tensor import Field, FieldTensor
+from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.machine import unless_out_of_memory
 from torch_lcc.net import tls
 from torch_lcc.net.dialer import Endpoint
-from torch_lcc.net.link import Question
 from torch_lcc.net.stream import Stream
 from torch_lcc.protocol import frames
 from torch_lcc.protocol.frames import Header, Kind
+from torch_lcc.protocol.programs import Request
+from torch_lcc.protocol.request import SumRequest
 from torch_lcc.worker.shares import Shares
 
 _MAX_PENDING = 64
@@ -28,7 +27,7 @@ Frame = list[memoryview]
 class Conduct:
     """How a worker answers: at once, and truly. A subclass acts out injected faults."""
 
-    def reply(self, task: Task, result: Callable[[], FieldTensor], stream: Stream) -> Frame:
+    def reply(self, task: "Task", result: Callable[[], FieldTensor], stream: Stream) -> Frame:
         """The frame that answers a task. Raises what computing its `result` raises."""
         return frames.frame(Kind.RESULT, b"", [result().residues], task.sequence)
 
@@ -62,15 +61,6 @@ class JobState:
             torch.cuda.empty_cache()
 
 
-class Computation(Question, Protocol):
-    """A question whose answer is a vector over a field."""
-
-    @property
-    def field(self) -> Field: ...
-    @property
-    def step(self) -> int: ...
-
-
 class Task(NamedTuple):
     """A request that waits for its answer.
 
@@ -78,7 +68,7 @@ class Task(NamedTuple):
     """
 
     sequence: int
-    request: Computation
+    request: Request | SumRequest
     compute: Callable[[], FieldTensor] | Frame
 
     def blank(self) -> FieldTensor:
@@ -128,11 +118,8 @@ class Responder(Endpoint):
         tasks = list(self._pending)
         self._pending.clear()
         buffers = [buffer for task in tasks for buffer in self._answer(task)]
-        self._delay()
-        self._stream.write(buffers)
-
-    def _delay(self) -> None:
         self._job.conduct.delay(self._exchange)
+        self._stream.write(buffers)
 
     def _answer(self, task: Task) -> Frame:
         if isinstance(task.compute, list):

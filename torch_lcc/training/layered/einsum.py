@@ -1,7 +1,5 @@
 """Torch's many spellings of a product, read as an einsum and reduced to matrix products."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -50,7 +48,7 @@ class Matrices(NamedTuple):
     weight_labels: Labels
 
     @classmethod
-    def of(cls, einsum: Einsum, side: int) -> Matrices:
+    def of(cls, einsum: Einsum, side: int) -> "Matrices":
         """`side` is the weight's place."""
         x, weight = einsum.operands[1 - side], einsum.operands[side]
         x_labels, labels = einsum.labels[1 - side], einsum.labels[side]

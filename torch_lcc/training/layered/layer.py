@@ -1,7 +1,5 @@
 """A linear or convolutional layer, and its inputs and weight as the workers hold them."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 from typing import NamedTuple
@@ -50,7 +48,7 @@ class Layer(NamedTuple):
         """The shape of one worker's share of the inputs."""
         return (rows.per_shard(self.session, self.shape[0]), *self.shape[1:])
 
-    def private(self) -> Layer:
+    def private(self) -> "Layer":
         """For a weight that may depend on data, so that even a repetition must not show."""
         return self._replace(options=self.options._replace(private_weights=True), cache=None)
 

@@ -4,8 +4,6 @@ Workers cannot tell, since no request depends on it. Where an operand is no long
 outliers still are, and a warning names the rest.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -171,7 +169,7 @@ class Recomputer(NamedTuple):
         result.index_copy_(axis, _indices(mask, result.shape[axis]), part.to(result.dtype))
 
 
-def _beyond_chance(doubts: Mask, weights: np.typing.NDArray[np.float64]) -> bool:
+def _beyond_chance(doubts: Mask, weights: "np.typing.NDArray[np.float64]") -> bool:
     """`weights` are the squared sizes that a vector's entries are expected to have."""
     if not doubts.any():
         return False

@@ -1,7 +1,5 @@
 """Stands in for shared inputs while the user's `forward` runs."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -53,7 +51,7 @@ class RemoteTensor(Tensor):
     __torch_function__ = NO_TORCH_FUNCTION  # type: ignore[assignment]
 
     @staticmethod
-    def __new__(cls, source: RemoteInputs, shape: Sequence[int]) -> RemoteTensor:
+    def __new__(cls, source: RemoteInputs, shape: Sequence[int]) -> "RemoteTensor":
         self = tensor_without_storage(cls, shape, source.dtypes[-1], source.device)
         self.source = source
         return self

@@ -1,7 +1,5 @@
 """Sharing a batch with its targets, its loss, and recentring."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 import math
@@ -91,7 +89,7 @@ class OneRound:
         if not list(module.parameters()):
             raise ValueError("the module has no parameters to train")
 
-    def copy_for(self, module: nn.Module, session_for: Callable[[int], Session]) -> OneRound:
+    def copy_for(self, module: nn.Module, session_for: Callable[[int], Session]) -> "OneRound":
         """For a copy of the module, which is traced anew."""
         twin, centres = copy.copy(self), copy.deepcopy(self._centres)
         vars(twin).update(_module=module, _session_for=session_for, _centres=centres)

@@ -10,8 +10,6 @@ itself is one degree higher than the gradient. It is recovered at no cost in wor
 Σ z·residual / (degree + 1), which follows from the gradient, plus a remainder of lower degree.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
@@ -143,6 +141,6 @@ class Slope(NamedTuple):
     classes: bool
     value: float = 0.1
 
-    def backed_off(self) -> Slope:
+    def backed_off(self) -> "Slope":
         # At the true loss's largest curvature, the quadratic lies above it everywhere.
         return self._replace(value=min(2 * self.value, 0.5 if self.classes else 0.25))

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from torch_lcc.field.tensor import Shape
+from torch_lcc.joint.noise_floors import NoiseFloors, noise_floors_of
 from torch_lcc.program.graph import Node
-from torch_lcc.program.noise_floors import NoiseFloors, noise_floors_of
 from torch_lcc.program.scales import Scope, Term
 from torch_lcc.program.trace import Traced, trace
 from torch_lcc.program.value import Value

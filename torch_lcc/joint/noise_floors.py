@@ -16,8 +16,6 @@ an argument's own bound and dtype give, however finely it is rounded; a product 
 counts; and a sum is not long if it may owe that to broadcasting, or to another's entries.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -126,7 +124,7 @@ def _repeats(node: Node, arg: Node) -> bool:
     return node.name in ("add", "sub", "mul", "expand") and arg.shape != node.shape
 
 
-def _by_entry(node: Node, sizes: dict[Node, int]) -> np.typing.NDArray[np.object_]:
+def _by_entry(node: Node, sizes: dict[Node, int]) -> "np.typing.NDArray[np.object_]":
     """The parts of a stacked result may be of very different size, so each keeps its own floor."""
     if sizes[node] and node.name in ("cat", "reshape", "permute", "scale"):
         first, *others = (_by_entry(arg, sizes) for arg in node.args)
