@@ -141,7 +141,7 @@ class Session:
                     self.require_usable(x.sharing)
             delivery = deliver(function, inputs, field, self.uploader.encode, self.plan.workers)
         shapes = function.program.output_shapes
-        check = verifier and (lambda rank, reply: verifier(rank, split(reply, shapes)))
+        check = (lambda rank, x: verifier(rank, split(x, shapes))) if verifier else None
         quorum = Quorum(self.uploader.code(field), function.degree, self.plan.adversaries, check)
         with timing(report, "wait"):
             agreed = self._round(function.program, delivery, quorum, report, meanwhile)

@@ -118,8 +118,11 @@ class Responder(Endpoint):
         tasks = list(self._pending)
         self._pending.clear()
         buffers = [buffer for task in tasks for buffer in self._answer(task)]
-        self._job.conduct.delay(self._exchange)
+        self._delay()
         self._stream.write(buffers)
+
+    def _delay(self) -> None:
+        self._job.conduct.delay(self._exchange)
 
     def _answer(self, task: Task) -> Frame:
         if isinstance(task.compute, list):
