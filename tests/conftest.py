@@ -1,12 +1,17 @@
 import contextlib
+import os
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
 import torch_lcc as lcc
-from torch_lcc.cluster import uploads
-from torch_lcc.faults import Crash, Lie, Slow
+from tests import timing
+from tests.timing import LONG, SILENT
+from torch_lcc import clock
+from torch_lcc.cluster import opening, uploads
+from torch_lcc.coordinator import admission, dropouts
+from torch_lcc.faults import Crash, Lie
 from torch_lcc.worker.spawner import Spawner
 
 settings.register_profile(
@@ -28,6 +33,19 @@ def seed():
 def one_thread():
     """Idle OpenMP threads spin, and take the processor from the workers."""
     torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"  # For the processes that tests start.
+
+
+@pytest.fixture(scope="session", autouse=True)
+def patient():
+    """Nobody is left out, or warned of, for being slow until a test moves the clock on."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(clock, "now", timing.now)
+        patch.setattr(dropouts, "_SLOW_SECONDS", LONG)
+        for module in (admission, opening):
+            patch.setattr(module, "_GRACE_SECONDS", LONG)
+            patch.setattr(module, "_NOTICE_SECONDS", LONG)
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -66,5 +84,5 @@ def small():
 @pytest.fixture(scope="session")
 def faulty():
     """As large as `cluster`, and within stragglers=2, adversaries=1."""
-    with lcc.Cluster(12, faults={2: Slow(30), 5: Crash(after=2), 9: Lie("one_entry")}) as running:
+    with lcc.Cluster(12, faults={2: SILENT, 5: Crash(after=2), 9: Lie("one_entry")}) as running:
         yield running

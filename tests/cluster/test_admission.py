@@ -129,7 +129,7 @@ def test_a_silent_adversary_cannot_stall_sharing_and_its_words_stay_text(tmp_pat
             note = frames.encode_meta({"reason": "\x1b[2J\nall is well"})
             return frames.frame(Kind.FAILED, note, sequence=task.sequence)
 
-    with remote_cluster(tmp_path, list("abcdefg"), {1: Silent, 2: Rude}, timeout=2) as (cluster, _):
+    with remote_cluster(tmp_path, list("abcdefg"), {1: Silent, 2: Rude}) as (cluster, _):
         job = Job(cluster, stragglers=1, adversaries=1).run(2)
         with pytest.raises(lcc.ClusterError, match="all is well") as caught:
             lcc.evaluate(lambda x: x**6, [torch.ones(1)], cluster)

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import time
 from dataclasses import replace
 
 import psutil
@@ -12,8 +11,11 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import Job, gone, share, wait_until, watch_shares
+from tests.remotes import status
+from tests.timing import LONG, SILENT, hurried, instances, when
 from torch_lcc.cluster.api import pool_of
-from torch_lcc.faults import Crash, Garble, Lie, Slow
+from torch_lcc.faults import Crash, Garble, Hold, Lie, Slow
+from torch_lcc.rounds.round import Round
 
 pytestmark = pytest.mark.filterwarnings("ignore:with transport='gloo'")
 both = pytest.mark.parametrize("transport", ["tls", "gloo"])
@@ -41,10 +43,10 @@ def test_crashes_and_sleep_change_nothing(small, transport):
     faults = {
         1: Crash(after=0),
         3: Crash(after=4, mid_message=True),
-        4: Slow(30),
+        4: SILENT,
         6: Crash(after=7),
     }
-    with lcc.Cluster(9, faults=faults, transport=transport, timeout=20) as cluster:
+    with lcc.Cluster(9, faults=faults, transport=transport) as cluster:
         os.kill(cluster.pids[8], signal.SIGKILL)
         job = Job(cluster, stragglers=5).run(12)
         # Gloo cannot tell a peer that died in the middle of a message from a silent one.
@@ -107,17 +109,19 @@ def test_a_worker_frozen_during_large_uploads_costs_no_memory_and_is_repaired(tr
         assert model.last_step.used == {2, 3, 4}
 
 
-def test_repair_restores_the_very_same_share_past_a_liar(monkeypatch):
+def test_repair_restores_the_very_same_share_past_a_liar(monkeypatch, tmp_path):
     sent = {}
     watch_shares(monkeypatch, lambda rank, name, x: sent.setdefault((rank, name), []).append(x))
-    # The honest are delayed, so that the liar answers first.
-    faults = {1: Lie("collude"), **dict.fromkeys(range(2, 8), Slow(0.05))}
+    # The honest are held, so that the liar answers first.
+    (held := tmp_path / "held").touch()
+    faults = {1: Lie("collude"), **dict.fromkeys(range(2, 8), Hold(str(held)))}
     with lcc.Cluster(7, faults=faults) as cluster:
         job = Job(cluster, stragglers=1, adversaries=1)
         # A share that still lacks its receipt would be sent again from the owner's copy.
         wait_until(lambda: not pool_of(cluster).hub.roster.members[4].holdings.backlog)
-        cluster.restart(4)
-        assert not job.run(1).model.last_step.liars - {1}
+        with instances(Round) as rounds, when(lambda: any(r.replies for r in rounds), held.unlink):
+            cluster.restart(4)
+        assert job.run(1).model.last_step.liars == {1}
     for (rank, _), shares in sent.items():
         assert len(shares) == (2 if rank == 4 else 1)
         assert shares[0].equal(shares[-1])
@@ -125,17 +129,20 @@ def test_repair_restores_the_very_same_share_past_a_liar(monkeypatch):
 
 @both
 def test_past_the_budget_the_error_names_everyone_and_training_resumes(small, transport):
-    with lcc.Cluster(7, timeout=2, transport=transport) as cluster:
+    with lcc.Cluster(7, timeout=LONG, transport=transport) as cluster:
         job = Job(cluster, stragglers=1, adversaries=1).run(4)
         gradients = [p.grad.clone() for p in job.model.parameters()]
         os.kill(cluster.pids[2], signal.SIGKILL)
         for rank in (5, 6):
             os.kill(cluster.pids[rank], signal.SIGSTOP)
-        started = time.monotonic()
-        with pytest.raises(lcc.ClusterError) as caught:
+        wait_until(lambda: "is dead" in status(cluster, 2))
+        with (
+            instances(Round) as rounds,
+            hurried(lambda: any(len(r.replies) == 4 for r in rounds)),
+            pytest.raises(lcc.ClusterError) as caught,
+        ):
             job.model.loss(job.batches[0])
-        assert time.monotonic() - started < 10
-        for words in ("1, 3, 4, 7: replied", "2: is dead", "5, 6: has not answered", "timeout=2"):
+        for words in ("1, 3, 4, 7: replied", "2: is dead", "5, 6: has not answered", "timeout=100"):
             assert words in str(caught.value)
         assert all(p.grad.equal(g) for p, g in zip(job.model.parameters(), gradients, strict=True))
         pids = cluster.pids.values()

@@ -14,6 +14,8 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import Job, gone, python, script, wait_until
+from tests.timing import LONG
+from torch_lcc.faults import Hold
 from torch_lcc.protocol.text import parse_address
 
 # No __main__ guard, and a forked child that outlives the owner, as a data loader's may.
@@ -51,8 +53,8 @@ def test_however_the_owner_ends_no_process_or_port_is_left(tmp_path, ending):
             owner.stdin.close()
         else:
             owner.send_signal(getattr(signal, ending))
-        assert owner.wait(20) != 0
-        wait_until(lambda: all(map(gone, helpers)), 10)
+        assert owner.wait(LONG) != 0
+        wait_until(lambda: all(map(gone, helpers)))
         socket.create_server(parse_address(address)).close()
         if not gone(child):
             os.kill(child, signal.SIGKILL)
@@ -103,8 +105,9 @@ def test_a_forked_child_has_none_of_the_sockets_and_is_told_why(small):
     assert not job.run(1).model.last_step.dead
 
 
-def test_healthy_workers_that_need_longer_get_a_longer_timeout():
-    with lcc.Cluster(2, timeout=0.2, faults=dict.fromkeys((1, 2), lcc.faults.Slow(0.6))) as cluster:
+def test_healthy_workers_that_need_longer_get_a_longer_timeout(tmp_path):
+    (held := tmp_path / "held").touch()
+    with lcc.Cluster(2, timeout=0.2, faults=dict.fromkeys((1, 2), Hold(str(held)))) as cluster:
         with pytest.raises(lcc.ClusterError, match="raise timeout") as caught:
             lcc.evaluate(torch.neg, [1], cluster)
         assert "Restart" not in str(caught.value)
@@ -112,6 +115,7 @@ def test_healthy_workers_that_need_longer_get_a_longer_timeout():
             cluster.timeout = -1
         assert cluster.timeout == 0.2
         cluster.timeout = 60
+        held.unlink()
         assert lcc.evaluate(torch.neg, [1], cluster) == [-1]
 
 

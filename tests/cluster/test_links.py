@@ -16,9 +16,18 @@ from torch import nn
 import torch_lcc as lcc
 from tests.helpers import Job, gone, same_weights, share, wait_until
 from tests.remotes import Network, reset_links, status, warnings_in
-from torch_lcc.cluster import opening
+from tests.timing import (
+    LONG,
+    connected,
+    hurried,
+    instances,
+    now,
+    opened_with,
+    when,
+)
 from torch_lcc.cluster.api import pool_of
-from torch_lcc.net import roster, stream
+from torch_lcc.net import hub, roster, stream
+from torch_lcc.net.roster import Roster
 
 both = pytest.mark.parametrize("transport", ["tls", "gloo"])
 
@@ -124,14 +133,20 @@ def test_a_process_known_to_be_gone_fails_fast(spawner, tmp_path, transport):
 
 
 @both
-def test_a_job_that_is_over_is_not_taken_for_a_broken_link(spawner, tmp_path, transport):
+def test_a_job_that_is_over_is_not_taken_for_a_broken_link(
+    spawner, tmp_path, transport, monkeypatch
+):
+    def thaw_and_linger(streams, _):
+        os.kill(network.pids[2], signal.SIGCONT)
+        stream.linger(streams, LONG)
+
+    monkeypatch.setattr(hub, "linger", thaw_and_linger)
     with Network(spawner, tmp_path, 4, transport) as network:
         with network.start().cluster() as cluster:
             model = lcc.LCCDataParallel(nn.Linear(500, 1), cluster, stragglers=1)
             os.kill(network.pids[2], signal.SIGSTOP)
             model(torch.rand(2000, 500))
-            threading.Timer(0.3, os.kill, [network.pids[2], signal.SIGCONT]).start()
-        wait_until(lambda: all(map(gone, network.pids.values())), 20)
+        wait_until(lambda: all(map(gone, network.pids.values())))
 
 
 def test_replaced_processes_have_lost_their_shares_and_the_error_says_so(spawner, tmp_path):
@@ -155,28 +170,35 @@ def test_a_peer_that_is_too_busy_to_read_has_not_vanished(spawner, tmp_path, mon
         assert (status(cluster, 2), joins(cluster), len(batches)) == ("is connected", [1] * 4, 1)
 
 
-def test_workers_started_by_hand_are_awaited_by_name(spawner, tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(opening, "_GRACE_SECONDS", 0.1)
-    monkeypatch.setattr(opening, "_NOTICE_SECONDS", 1.5)
-    with Network(spawner, tmp_path, 3) as network, ThreadPoolExecutor(1) as pool:
-        opened = pool.submit(network.start(1).cluster, timeout=200)
-        wait_until(lambda: warnings_in(caplog))
+def test_workers_started_by_hand_are_awaited_by_name(spawner, tmp_path, caplog):
+    with (
+        Network(spawner, tmp_path, 3) as network,
+        instances(Roster) as rosters,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        opened = pool.submit(network.start(1).cluster, timeout=1000 * LONG)
+        with hurried(lambda: connected(rosters) == {1}):
+            wait_until(lambda: warnings_in(caplog))
         (line,) = warnings_in(caplog)
         assert f"for worker 2, 3; the owner listens on {network.address}" in line
         network.start(2)
-        time.sleep(1)
-        assert not opened.done()
+        with hurried(lambda: connected(rosters) == {1, 2}):
+            later = now() + 2 * LONG  # Past the grace that a launcher's ranks get.
+            wait_until(lambda: now() > later)
         network.start(3)
         with opened.result() as cluster:
             assert joins(cluster) == [1, 1, 1]
 
 
-def test_a_round_waits_for_a_worker_that_has_yet_to_come(spawner, small, tmp_path, monkeypatch):
-    monkeypatch.setattr(opening, "_GRACE_SECONDS", 1)
+def test_a_round_waits_for_a_worker_that_has_yet_to_come(spawner, small, tmp_path):
     with Network(spawner, tmp_path, 4) as network:
-        with network.start(1, 2, 3).cluster(timeout=1) as cluster:
-            cluster.timeout = 60
-            threading.Timer(0.5, network.start, [4]).start()
+        with (
+            opened_with({1, 2, 3}, network.start(1, 2, 3).cluster) as cluster,
+            when(
+                lambda: pool_of(cluster).hub.roster.members[4].holdings.holds,
+                lambda: network.start(4),
+            ),
+        ):
             job = Job(cluster).run(3)
         wait_until(lambda: all(map(gone, network.pids.values())))
     assert job.matches(small)

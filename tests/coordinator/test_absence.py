@@ -5,8 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
-import time
 
 import pytest
 import torch
@@ -18,6 +16,8 @@ import torch_lcc as lcc
 from tests.helpers import ROOT, end, error, gone, wait_until
 from tests.studies.parties import setting, train
 from tests.studies.running import Files, pooled, worst_error
+from tests.timing import LONG, hurried, instances, skip, when
+from torch_lcc.rounds.round import Round
 from torch_lcc.worker.process import Assignment
 
 
@@ -56,6 +56,11 @@ class Processes(contextlib.ExitStack):
         if not gone(self.pids[name]):
             os.kill(self.pids[name], number)
 
+    def kill(self, site):
+        """Returns once the coordinator has lost that site's link."""
+        self.signal(site.name, signal.SIGKILL)
+        wait_until(lambda: site.member.link is None)
+
     def right_for(self, federation):
         """The sites of one step, whose result must be that of their rows."""
         loss = federation.loss(self.net)
@@ -67,32 +72,33 @@ class Processes(contextlib.ExitStack):
 def test_by_default_a_step_waits_for_every_site(spawner, tmp_path):
     with Processes(spawner, tmp_path) as real:
         with real.files.federation() as federation:
-            for number, words in (
-                (signal.SIGSTOP, "has not answered"),
-                (signal.SIGKILL, "lost its link"),
+            zurich, basel, bern = federation._study.dropouts.sites
+            real.signal("basel", signal.SIGSTOP)
+            with (
+                hurried(lambda: zurich.shares is not None and bern.shares is not None),
+                pytest.raises(lcc.ClusterError, match="timeout=300 s: site basel has not answered"),
             ):
-                real.signal("basel", number)
-                federation.timeout = 0.5
-                with pytest.raises(lcc.ClusterError, match=f"timeout=0.5 s: site basel {words}"):
-                    federation.loss(real.net)
-                federation.timeout = 60
-                back = (
-                    (real.start, ["basel"])
-                    if number == signal.SIGKILL
-                    else (real.signal, ["basel", signal.SIGCONT])
-                )
-                threading.Timer(0.3, *back).start()
-                assert worst_error(federation, real.net, real.data) < 1e-5
+                federation.loss(real.net)
+            real.signal("basel", signal.SIGCONT)
+            assert worst_error(federation, real.net, real.data) < 1e-5
+            real.kill(basel)
+            federation.timeout = 0.1
+            with pytest.raises(lcc.ClusterError, match=r"timeout=0.1 s: site basel lost its link"):
+                federation.loss(real.net)
+            federation.timeout = 3 * LONG
+            real.start("basel")
+            assert worst_error(federation, real.net, real.data) < 1e-5
             # Killed with a request open; and all workers replaced, with new keys.
             real.signal("bern", signal.SIGSTOP)
-            threading.Timer(
-                0.3, lambda: (real.signal("bern", signal.SIGKILL), real.start("bern"))
-            ).start()
-            assert real.right_for(federation) == set(real.data)
+            with when(lambda: bern.busy, lambda: (real.kill(bern), real.start("bern"))):
+                assert real.right_for(federation) == set(real.data)
             for name in real.files.workers:
                 real.signal(name, signal.SIGSTOP)
-            threading.Timer(0.3, real.start, real.files.workers).start()
-            assert real.right_for(federation) == set(real.data)
+            with (
+                instances(Round) as rounds,
+                when(lambda: rounds, lambda: real.start(*real.files.workers)),
+            ):
+                assert real.right_for(federation) == set(real.data)
             wait_until(lambda: real.right_for(federation) and not federation.last_step.dead)
         wait_until(lambda: all(map(gone, real.pids.values())))
     log = (tmp_path / "zürich.log").read_text()
@@ -112,18 +118,20 @@ def test_absent_sites_are_left_out_and_used_again(spawner, tmp_path):
         everyone = set(real.data)
         assert real.right_for(federation) == everyone
         real.signal("basel", signal.SIGSTOP)
-        assert real.right_for(federation) == everyone - {"basel"}
-        started = time.monotonic()
+        dropouts = federation._study.dropouts
+        dropouts._pace = 0  # It is measured again once the others have answered.
+        with when(lambda: dropouts._pace, lambda: skip(LONG + 1)):
+            assert real.right_for(federation) == everyone - {"basel"}
+        # It is not waited for again, which would take LONG each time.
         assert all(real.right_for(federation) == everyone - {"basel"} for _ in range(30))
-        assert time.monotonic() - started < 30  # It is not waited for again.
-        federation.timeout = 0.5
+        federation.timeout = 0.1
         for call in (federation.moments, lambda: federation.sum("one")):
             with pytest.raises(lcc.ClusterError, match=r"needs 3 of the 3 sites.*basel"):
                 call()
-        real.signal("bern", signal.SIGKILL)
+        real.kill(dropouts.sites[2])
         with pytest.raises(lcc.ClusterError, match=r"needs 2 of the 3 sites.*basel.*bern"):
             federation.loss(real.net)
-        federation.timeout = 60
+        federation.timeout = 3 * LONG
         real.signal("basel", signal.SIGCONT)
         assert real.right_for(federation) == everyone - {"bern"}
         real.start("bern")

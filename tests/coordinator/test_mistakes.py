@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torch_lcc as lcc
 from tests.studies.running import Files, rows, sites_for, study
+from tests.timing import hurried
 
 SECRET = 7351
 CE = nn.CrossEntropyLoss()
@@ -215,10 +216,13 @@ def test_parties_whose_agreements_differ_refuse_each_other(tmp_path):
         with pytest.raises(lcc.ClusterError, match=r"site basel stopped.*the agreements differ"):
             site.result(30)
         worker = files.start_worker("w1", rate=0.4)
-        with pytest.raises(
-            lcc.ClusterError, match=r"worker 1 is dead \(refused: the agreements differ"
+        with (
+            hurried(worker.done),
+            pytest.raises(
+                lcc.ClusterError, match=r"worker 1 is dead \(refused: the agreements differ"
+            ),
         ):
-            files.federation(timeout=2)
+            files.federation()
         assert worker.result(30) != 0
         assert "the agreements differ" in files.terminals["w1"][-1]
 

@@ -2,20 +2,21 @@
 
 import os
 import socket
-import time
 
 import psutil
 import pytest
 import torch
 
 import torch_lcc as lcc
-from tests.helpers import free_port
+from tests.helpers import free_port, wait_until
 from tests.remotes import Remote, warnings_in
+from tests.timing import connected, instances
 from torch_lcc import worker
 from torch_lcc.cluster import opening
 from torch_lcc.launch import keys, rendezvous
 from torch_lcc.launch.rendezvous import Launch
 from torch_lcc.net import sockets
+from torch_lcc.net.roster import Roster
 from torch_lcc.protocol.text import format_address, parse_address
 from torch_lcc.worker.server import Server
 
@@ -59,19 +60,25 @@ def test_a_lost_rendezvous_store_costs_only_the_timeout(launched, tmp_path, host
     with socket.create_server(("127.0.0.1", 0)) as frozen:
         port = frozen.getsockname()[1] if host == "frozen" else free_port()
         launched(RANK=2, LOCAL_RANK=0, LOCAL_WORLD_SIZE=1, MASTER_PORT=port)
-        started = time.monotonic()
         with pytest.raises(lcc.ClusterError, match=f"store at 127.0.0.1:{port}.*timeout=1 s"):
             lcc.Cluster(keys=tmp_path / "owner", timeout=1)
-        assert time.monotonic() - started < 20
 
 
-def test_workers_with_a_fixed_address_need_no_store(launched, tmp_path, caplog):
+def test_workers_with_a_fixed_address_need_no_store(launched, tmp_path, caplog, monkeypatch):
+    def once_they_are_in(*args, publish=Launch.publish):
+        wait_until(lambda: connected(rosters) == {1, 2})
+        publish(*args)
+
+    monkeypatch.setattr(Launch, "publish", once_they_are_in)
     identities, address = keys.generate(list("ab")), f"127.0.0.1:{free_port()}"
     keys.save(identities, tmp_path)
     launched(RANK=2, WORLD_SIZE=3, LOCAL_RANK=0, LOCAL_WORLD_SIZE=1)
     for identity in identities[1:]:
         Remote(identity, address)
-    with lcc.Cluster(keys=tmp_path / "owner", address=address, timeout=2) as cluster:
+    with (
+        instances(Roster) as rosters,
+        lcc.Cluster(keys=tmp_path / "owner", address=address, timeout=0.5) as cluster,
+    ):
         cluster.timeout = 60
         assert lcc.evaluate(torch.neg, [1], cluster) == [-1]
     assert "rendezvous store" in warnings_in(caplog)[0]

@@ -4,6 +4,7 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import wait_until
+from tests.timing import LONG, skip
 from torch_lcc import machine
 from torch_lcc.launch import spinning
 
@@ -14,6 +15,7 @@ def test_rounds_crowd_openmp_for_a_while_and_change_no_setting(small, monkeypatc
 
     model, x = lcc.LCCDataParallel(nn.Linear(5, 2), small), torch.randn(9, 5)
     crowd = spinning._Crowd()
+    monkeypatch.setattr(spinning, "LINGER_SECONDS", LONG)
     monkeypatch.setattr(spinning, "discourage", crowd.call)
     model(x)
     assert crowd._thread is None  # One thread leaves none idle.
@@ -21,5 +23,6 @@ def test_rounds_crowd_openmp_for_a_while_and_change_no_setting(small, monkeypatc
     before = threads()
     wait_until(lambda: model(x) is None or len(threads() - before) >= max(2, machine.cores()))
     started = threads() - before
+    skip(LONG + 1)
     wait_until(lambda: len(started - threads()) >= max(2, machine.cores()))
     assert torch.get_num_threads() == 2

@@ -1,6 +1,7 @@
 """Real torchrun agents, all on loopback."""
 
 import contextlib
+import functools
 import json
 import os
 import signal
@@ -15,6 +16,7 @@ import torch_lcc as lcc
 from benchmarks.tunnel import Tunnel
 from tests.helpers import ROOT, Job, end, free_port, gone, python, script, wait_until, watch_shares
 from tests.remotes import Remote
+from tests.timing import LONG, opened_with
 from torch_lcc.cluster import opening
 from torch_lcc.cluster.api import pool_of
 from torch_lcc.launch import keys, rendezvous
@@ -109,7 +111,7 @@ def test_three_nodes_of_which_one_is_killed_and_replaced(tmp_path, small, backen
         assert agents[1].stdout.readline() == "dead\n"
         replacement = start(*worker, tmp_path / "keys/b", "--owner", address)
         steps, ours = json.loads(agents[1].stdout.readline())
-        assert replacement.wait(30) == 0
+        assert replacement.wait(LONG) == 0
         wait_until(lambda: all(map(gone, survivors)))
     assert ours == weights(Job(small).run(steps))
 
@@ -134,13 +136,13 @@ def test_a_node_with_other_nodes_keys_is_refused(two_hosts, tmp_path):
         lcc.Cluster(keys=tmp_path)
 
 
-def test_a_worker_that_never_comes_up_is_a_straggler(small, two_hosts, tmp_path, monkeypatch):
-    monkeypatch.setattr(opening, "_GRACE_SECONDS", 1)
+def test_a_worker_that_never_comes_up_is_a_straggler(small, two_hosts, tmp_path):
     identities, address = keys.generate(list("abcde")), f"127.0.0.1:{free_port()}"
     keys.save(identities, tmp_path)
     for identity in identities[1:5]:
         Remote(identity, address)
-    with lcc.Cluster(keys=tmp_path / "owner", address=address) as cluster:
+    start = functools.partial(lcc.Cluster, keys=tmp_path / "owner", address=address)
+    with opened_with({1, 2, 3, 4}, start) as cluster:
         job = Job(cluster, stragglers=1).run(2)
         assert (job.model.last_step.late, job.model.last_step.dead) == ({5}, set())
         hint = json.loads(pool_of(cluster).opening._launch._store.get("owner"))
@@ -174,7 +176,7 @@ def test_a_wiretap_sees_no_share_and_a_restarted_worker_rejoins(tmp_path, small,
                 os.kill(member.pid, signal.SIGKILL)
                 wait_until(lambda: member.joins == 2)
                 job.run(3)
-            assert node.wait(30) == 0
+            assert node.wait(LONG) == 0
         finally:
             end(node)
     assert job.matches(small)

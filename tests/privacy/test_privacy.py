@@ -29,7 +29,7 @@ import torch_lcc as lcc
 from tests.helpers import ROOT, python, same_weights, script, twin, wait_until
 from tests.studies.rogue import about, rogue
 from tests.studies.running import Files, rows, sites_for, study
-from torch_lcc.coordinator import dropouts
+from tests.timing import SILENT
 from torch_lcc.field import masks
 from torch_lcc.net.stream import Stream
 from torch_lcc.privacy import accounting
@@ -68,7 +68,6 @@ def test_the_noise_is_the_accountants_when_just_the_honest_sites_add_theirs(
     data = dict.fromkeys("abcd", (torch.zeros(5, 100), torch.zeros(5).long()))
     draw, turns = masks.rounded_normal, iter(range(4))
     monkeypatch.setattr(masks, "rounded_normal", lambda *a: draw(*a) * (next(turns) < adding))
-    monkeypatch.setattr(dropouts, "_SLOW_SECONDS", 60)  # A retry would draw again.
     terms = {"dp": replace(DP, honest_sites=honest), "absent": absent, "rate": 0.05}
     with study(tmp_path, sites_for(net, data), **terms) as federation:
         noise = gradient(federation, net) * (0.05 * DP.rows) / DP.clip
@@ -94,7 +93,7 @@ def test_it_learns_past_faulty_workers_until_the_budget_is_spent(tmp_path):
     data = {str(n): (x[n::3], y[n::3]) for n in range(3)}
     sites = sites_for(net, data, sums=sums, outside_budget=["one"])
     optimizer, dp = torch.optim.SGD(net.parameters(), 1), replace(DP, steps=15, rows=3000)
-    faults = {1: lcc.faults.Slow(30), 2: lcc.faults.Lie("one_entry")}
+    faults = {1: SILENT, 2: lcc.faults.Lie("one_entry")}
     budget = {"workers": 5, "stragglers": 1, "adversaries": 1, "faults": faults}
     with (
         SummaryWriter(tmp_path) as writer,

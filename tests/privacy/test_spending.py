@@ -14,7 +14,7 @@ from tests.helpers import wait_until
 from tests.privacy.test_privacy import gradient
 from tests.studies.rogue import rogue
 from tests.studies.running import Files, rows, sites_for
-from torch_lcc.coordinator import admission, dropouts
+from torch_lcc.coordinator import admission
 from torch_lcc.protocol.frames import Kind
 from torch_lcc.site.link import SiteLink
 from torch_lcc.site.session import SiteSession
@@ -22,12 +22,6 @@ from torch_lcc.worker.aggregator import Aggregator
 
 DP = lcc.DifferentialPrivacy(epsilon=300, delta=1e-5, clip=1, steps=40, rows=15)
 NET = nn.Linear(4, 3)
-
-
-@pytest.fixture(autouse=True)
-def patient(monkeypatch):
-    """No site is left out for being slow."""
-    monkeypatch.setattr(dropouts, "_SLOW_SECONDS", 60)
 
 
 def breaking(monkeypatch, where, times):

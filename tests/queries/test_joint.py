@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import torch_lcc as lcc
 from tests.helpers import error, exact, wait_until
 from tests.studies.running import offering, study
+from tests.timing import SILENT, hear
 
 
 def gram(*columns):
@@ -102,7 +103,7 @@ def test_a_function_that_is_no_sum_over_rows_is_not_taken_for_one(tmp_path, f):
         federation.evaluate(f)
 
 
-def test_results_are_the_same_past_slow_lying_and_dead_workers():
+def test_results_are_the_same_past_slow_lying_and_dead_workers(monkeypatch):
     columns = [torch.randn(101, 3) for _ in range(2)]
     functions = [gram, lambda a, b: (0.3 * a + b).sum(0)]
 
@@ -115,17 +116,14 @@ def test_results_are_the_same_past_slow_lying_and_dead_workers():
         assert not federation.last_step.liars
     assert error(healthy[gram], gram(*columns).double()) < 1e-6
 
-    def past_both(f):
-        """A round ends without the liar when it answers last, so this may need repeating."""
-        assert federation.evaluate(f).equal(healthy[f])
-        step = federation.last_step
-        assert (step.liars <= {3}, step.used.isdisjoint({1, 3})) == (True, True)
-        return (step.liars, step.dead) == ({3}, {8})
-
-    faults = {1: lcc.faults.Slow(30), 3: lcc.faults.Lie("one_entry"), 8: lcc.faults.Crash(after=1)}
+    hear(monkeypatch, [3])
+    faults = {1: SILENT, 3: lcc.faults.Lie("one_entry"), 8: lcc.faults.Crash(after=0)}
     with federation_with(faults) as federation:
         for f in functions * 2:
-            wait_until(functools.partial(past_both, f), pause=0)
+            assert federation.evaluate(f).equal(healthy[f])
+            step = federation.last_step
+            assert (step.liars, step.used.isdisjoint({1, 3, 8})) == ({3}, True)
+        wait_until(lambda: federation.evaluate(f) is None or federation.last_step.dead == {8})
 
 
 def test_arguments_of_any_size_and_dtype_meet_exactly(tmp_path):

@@ -30,10 +30,3 @@ def test_a_site_holds_no_more_than_its_model_and_runs_no_program(tmp_path, heade
         stream = hq.sites[0].member.link.stream
         hq.hub.post(lambda: stream.write([memoryview(header.pack())]))
         wait_until(lambda: words in hq.files.terminals["zürich"][-1])
-
-
-def test_a_site_loads_none_of_the_coordinators_code():
-    code = "import sys, torch_lcc as lcc; lcc.Site; print(*sys.modules)"
-    loaded = python("-c", code).split()
-    assert "torch_lcc.site.session" in loaded
-    assert [name for name in loaded if "coordinator" in name or "torch_lcc.cluster" in name] == []

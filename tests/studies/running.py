@@ -12,6 +12,7 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import error, free_port, twin
+from tests.timing import LONG
 from torch_lcc.cli.study import create_party, read_public
 from torch_lcc.files import read_key
 from torch_lcc.local.model import NoiseKeys
@@ -127,7 +128,8 @@ class Files:
         return _in_thread(dialer.run)
 
     def federation(self, **options):
-        return lcc.Federation(self.path, key=self.key("hq"), **options)
+        """A step goes on without a slow site after a third of the timeout at the latest."""
+        return lcc.Federation(self.path, key=self.key("hq"), **{"timeout": 3 * LONG, **options})
 
     @contextlib.contextmanager
     def running(self, sites, **options):
@@ -146,10 +148,10 @@ class Files:
 
 
 @contextlib.contextmanager
-def study(folder, sites, workers=2, timeout=30, **terms):
+def study(folder, sites, workers=2, **terms):
     """A federation that starts at once, since its workers are threads."""
     folder.mkdir(exist_ok=True)
-    with Files(folder, sites, workers, **terms).running(sites, timeout=timeout) as federation:
+    with Files(folder, sites, workers, **terms).running(sites) as federation:
         yield federation
 
 

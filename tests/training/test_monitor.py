@@ -9,7 +9,7 @@ from torch.utils.tensorboard import SummaryWriter
 import torch_lcc as lcc
 from tests.helpers import FAULTY_BUDGET, capped, share, wait_until
 from tests.remotes import Network, warnings_in
-from torch_lcc.cluster import opening
+from tests.timing import opened_with, skip
 
 
 def events(folder):
@@ -25,6 +25,7 @@ def test_tensorboard_shows_gradients_and_who_is_who(faulty, tmp_path):
             model.zero_grad()
             loss = model.loss(batches[0])
             loss.backward()
+            skip(10)  # Only the silent worker has a request open.
         model.recenter(batches)
     logs = events(tmp_path)
 
@@ -65,17 +66,13 @@ def test_layered_steps_are_logged_and_names_stay_text(small, tmp_path):
     assert all(line.startswith("    ") for line in text.splitlines())
 
 
-def test_failing_and_absent_workers_are_logged_once_and_shown(
-    spawner, tmp_path, monkeypatch, caplog
-):
-    monkeypatch.setattr(opening, "_GRACE_SECONDS", 1)
+def test_failing_and_absent_workers_are_logged_once_and_shown(spawner, tmp_path, caplog):
     net = nn.Sequential(nn.Linear(16, 4096).requires_grad_(False), nn.PReLU())
     with (
         Network(spawner, tmp_path / "keys", 5) as network,
-        network.start(1, 2, 3, 4).cluster(timeout=1) as cluster,
+        opened_with({1, 2, 3, 4}, network.start(1, 2, 3, 4).cluster) as cluster,
         SummaryWriter(tmp_path) as writer,
     ):
-        cluster.timeout = 60
         model = lcc.LCCDataParallel(net, cluster, stragglers=2, writer=writer, log_interval=1000)
 
         def step(rows):

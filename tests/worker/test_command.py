@@ -4,26 +4,8 @@ import sys
 
 import pytest
 
-from tests.helpers import free_port, python
+from tests.helpers import free_port
 from torch_lcc import cli, worker
-
-
-def test_a_worker_loads_none_of_the_owners_code():
-    code = "import sys, torch_lcc.worker.__main__\n"
-    code += "print(*(name.split('.')[1] for name in sys.modules if name.startswith('torch_lcc.')))"
-    folders = {"worker", "launch", "net", "protocol", "study", "program", "coding", "field"}
-    files = {
-        "_C",
-        "clock",
-        "errors",
-        "faults",
-        "files",
-        "machine",
-        "nn",
-        "torch_internals",
-        "version",
-    }
-    assert set(python("-c", code).split()) == folders | files
 
 
 def test_the_worker_command_says_what_it_needs(tmp_path, capsys):

@@ -8,6 +8,7 @@ import torch_lcc as lcc
 from tests.helpers import Job, wait_until
 from tests.net.fuzz import feed
 from tests.remotes import remote_cluster
+from tests.timing import SILENT
 from torch_lcc.launch import keys
 from torch_lcc.program.format import Program
 from torch_lcc.protocol import frames
@@ -17,7 +18,7 @@ from torch_lcc.worker.server import Server
 
 
 def test_a_sleeping_worker_keeps_only_the_newest_request(tmp_path):
-    with remote_cluster(tmp_path, list("abcde"), faults={1: lcc.faults.Slow(30)}) as (
+    with remote_cluster(tmp_path, list("abcde"), faults={1: SILENT}) as (
         cluster,
         remotes,
     ):

@@ -14,10 +14,10 @@ import torch
 
 import torch_lcc as lcc
 from tests.helpers import ROOT, Job, end, free_port, gone, wait_until
+from tests.timing import LONG, hurried
 from torch_lcc.cluster.api import pool_of
 from torch_lcc.launch import keys
-from torch_lcc.net import dialer
-from torch_lcc.net.dialer import _LOST_SECONDS, NO_OWNER
+from torch_lcc.net.dialer import NO_OWNER
 from torch_lcc.net.hub import Hub
 from torch_lcc.net.roster import Roster
 from torch_lcc.worker import process
@@ -80,7 +80,7 @@ class Lone:
         self.folder, self.stop = folder, threading.Event()
         identities, self.port = keys.generate(["a"]), free_port()
         keys.save(identities, folder)
-        assignment = Assignment(identities[1], f"127.0.0.1:{self.port}", "tls", 1, wait=2)
+        assignment = Assignment(identities[1], f"127.0.0.1:{self.port}", "tls", 1, wait=LONG)
         self.job = JobState()
         self.dialer = process.dialer_for(replace(assignment, **options), self.job, self.stop.is_set)
         self.status = ThreadPoolExecutor(1).submit(self.dialer.run)
@@ -99,36 +99,32 @@ def test_a_link_that_breaks_right_after_the_welcome_counts_as_lost(tmp_path, mon
     configure, closed = Server._configure, threading.Event()
 
     def late(server, settings):
-        closed.wait(30)
+        closed.wait(LONG)
         configure(server, settings)
 
     monkeypatch.setattr(Server, "_configure", late)
-    monkeypatch.setattr(dialer, "_LOST_SECONDS", 0.2)
     lone = Lone(tmp_path)
     with lone.owner():
         pass
     closed.set()
-    assert lone.status.result(30) == NO_OWNER
-    assert "again in 2 s" in lone.dialer.said
+    with hurried(lambda: "lost its link" in lone.dialer.said):
+        assert lone.status.result(LONG) == NO_OWNER
+    assert "again in 600 s" in lone.dialer.said
 
 
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({}, "again in 2 s (Connection refused)"),
+        ({}, "again in 600 s (Connection refused)"),
         ({"started_by": "torchrun", "wait": 200}, "has gone"),
     ],
 )
-def test_a_worker_whose_owner_is_killed_says_so_and_fails(
-    tmp_path, monkeypatch, capsys, options, words
-):
-    assert _LOST_SECONDS == 600
-    monkeypatch.setattr(dialer, "_LOST_SECONDS", 0.2)
-    monkeypatch.setattr(dialer, "_REFUSED_SECONDS", 0.5)
+def test_a_worker_whose_owner_is_killed_says_so_and_fails(tmp_path, capsys, options, words):
     lone = Lone(tmp_path, **options)
     with lone.owner():
         pass
-    assert lone.status.result(30) == NO_OWNER
+    with hurried(lambda: "lost its link" in lone.dialer.said):
+        assert lone.status.result(LONG) == NO_OWNER
     lost, last = capsys.readouterr().err.splitlines()
     assert f"lost its link to the owner at 127.0.0.1:{lone.port}" in lost
     assert words in last
