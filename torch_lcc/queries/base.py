@@ -78,11 +78,11 @@ class Query(ABC, Generic[E]):
     spends_budget: ClassVar[bool] = False
     # Whether a site will send its last values again, in place of computing new ones.
     repeatable: ClassVar[bool] = True
+    # What the site says about this query when it joins, as JSON. It holds nothing of the rows.
+    description: Any = None
 
     def __init__(self, local: Local) -> None:
         self.local = local
-        # What the site says about this query when it joins, as JSON. It holds nothing of the rows.
-        self.description: Any = None
 
     @abstractmethod
     def encoding(self, request: SiteRequest) -> E:
