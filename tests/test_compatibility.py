@@ -1,4 +1,4 @@
-"""The public interface of releases 0.1.0 and 0.2.0, which every later release keeps.
+"""The public interface of every release so far, which every later release keeps.
 
 A release may add names, flags and optional arguments. It may not remove, reorder or rename any
 below, or change a default.
@@ -7,9 +7,7 @@ below, or change a default.
 import dataclasses
 import inspect
 import operator
-import os
 import re
-import subprocess
 import sys
 from importlib import metadata
 
@@ -69,11 +67,11 @@ SIGNATURES = {
     "tensor.to_float": "",
     "code.encode": "blocks",
     "code.decode": "replies, *, degree, adversaries=0",
-    # Since 0.2.0.
+    # Since 0.2.0; `allow`, `others`, `limit` and `audit` since 0.3.0.
     "lcc.offload": "module, cluster, *, privacy=1, stragglers=0, adversaries=0, shards=None, "
     "precision=16, private_weights=True, verify=False, writer=None, log_interval=10",
     "lcc.Site": "net=None, data=None, *, criterion=None, loss=None, collate_fn=None, sums=None, "
-    "outside_budget=()",
+    "outside_budget=(), allow=None",
     "lcc.DifferentialPrivacy": "*, epsilon, delta, clip, steps, rows, honest_sites=None, "
     "delay=None",
     "lcc.Federation": "agreement, *, key, timeout=60, writer=None, address=None",
@@ -84,8 +82,8 @@ SIGNATURES = {
     "model.training_state": "",
     "model.load_training_state": "state",
     "handle.remove": "",
-    "site.offer": "f, x, *, bound, ids=None, additive=False",
-    "site.serve": "agreement, *, key, wait=float('inf'), stay=False, ledger=None",
+    "site.offer": "f, x, *, bound, ids=None, additive=False, others=None, limit=None",
+    "site.serve": "agreement, *, key, wait=float('inf'), stay=False, ledger=None, audit=None",
     "federation.loss": "net",
     "federation.moments": "",
     "federation.sum": "name, net=None",
@@ -214,8 +212,9 @@ def test_types_keep_their_kinds(find):
     assert isinstance(find("batches"), list)
     assert dataclasses.is_dataclass(find("model.last_step"))
     assert find("model.last_step.seconds").keys() >= {"encode", "wait", "decode"}
-    # A pickled model names its activations by these paths.
-    assert {lcc.nn.Square.__module__, lcc.nn.Polynomial.__module__} == {"torch_lcc.nn"}
+    # A pickled model or setting names its classes by these paths.
+    for module in (lcc.nn, lcc.faults):
+        assert {getattr(module, name).__module__ for name in module.__all__} == {module.__name__}
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -230,24 +229,23 @@ def test_the_installed_command_keeps_its_name():
     assert script.load() is cli.main
 
 
-def test_the_worker_keeps_its_flags_for_services_and_studies(capsys):
-    with pytest.raises(SystemExit):
-        worker.main(["--help"])
-    assert {"--stay", "--agreement"} <= set(capsys.readouterr().out.split())
-
-
-def test_the_worker_keeps_its_flags_and_reads_its_keys_from_the_environment(tmp_path):
+def test_the_worker_keeps_its_flags_and_reads_its_keys_from_the_environment(
+    tmp_path, monkeypatch, capsys
+):
     cli.main(["keys", str(tmp_path), "--workers", "1"])
     values = [tmp_path / "host-1", "nowhere", "gloo", 0, 1]
     flags = [str(word) for pair in zip(WORKER_FLAGS.split(), values, strict=True) for word in pair]
-    for arguments, environment in [(flags, {}), (flags[2:], {"TORCH_LCC_KEYS": flags[1]})]:
-        done = subprocess.run(
-            [sys.executable, "-m", "torch_lcc.worker", *arguments],
-            env={**os.environ, **environment},
-            capture_output=True,
-            text=True,
-        )
-        assert (done.returncode, "HOST:PORT, got 'nowhere'" in done.stderr) == (1, True)
+
+    def complaint(*arguments):
+        with pytest.raises(SystemExit) as ended:
+            worker.main(arguments)
+        assert ended.value.code == 1
+        return capsys.readouterr().err
+
+    assert "HOST:PORT, got 'nowhere'" in complaint(*flags, "--stay")
+    assert "--agreement needs --keys" in complaint("--agreement", "study.toml")
+    monkeypatch.setenv("TORCH_LCC_KEYS", flags[1])
+    assert "HOST:PORT, got 'nowhere'" in complaint(*flags[2:])
 
 
 @pytest.mark.parametrize(
