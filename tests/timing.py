@@ -74,10 +74,15 @@ def connected(rosters):
     return set(rosters[-1].having(Status.CONNECTED)) if rosters else set()
 
 
-def opened_with(ranks, open_cluster):
-    """A cluster that stops waiting for its other workers as soon as these have joined."""
-    with instances(Roster) as rosters, hurried(lambda: connected(rosters) == set(ranks)):
-        return open_cluster()
+def opened_with(ranks, start, sites=0):
+    """A cluster or study that stops waiting for its other workers once these have joined."""
+
+    def joined():
+        links = sum(member.link is not None for member in rosters[-1].members.values())
+        return connected(rosters) == set(ranks) and links == len(ranks) + sites
+
+    with instances(Roster) as rosters, hurried(lambda: rosters and joined()):
+        return start()
 
 
 def hear(monkeypatch, ranks):
@@ -88,3 +93,10 @@ def hear(monkeypatch, ranks):
         return all(rank in self.replies for rank in ranks) and settle(self)
 
     monkeypatch.setattr(Round, "_settle", heard)
+
+
+def without_the_slow(federation):
+    """In the block, one step goes on as soon as the fewest sites that it needs have answered."""
+    dropouts = federation._study.dropouts
+    dropouts._pace = 0  # Their answers set it again.
+    return when(lambda: dropouts._pace, lambda: skip(LONG + 1))

@@ -13,7 +13,6 @@ from torch import nn
 import torch_lcc as lcc
 from tests.helpers import ROOT, Job, capped, gone, python, script, share, watch_shares
 from tests.remotes import remote_cluster, warnings_in
-from torch_lcc import machine
 from torch_lcc.cluster import uploads
 from torch_lcc.cluster.api import pool_of
 from torch_lcc.protocol import frames
@@ -83,7 +82,7 @@ def test_a_limit_that_allocating_does_not_show_is_kept_too(tmp_path, monkeypatch
 
             monkeypatch.setattr(torch.Tensor, "to", move)
         else:
-            monkeypatch.setattr(machine, "spare_memory", lambda: worker_shares._RESERVE_BYTES)
+            monkeypatch.setattr(worker_shares, "spare_memory", lambda: worker_shares._RESERVE_BYTES)
         with pytest.raises(lcc.ClusterError, match="no memory for a share"):
             share(model, (torch.rand(1200, 500), None))
         assert model(kept.inputs).shape == (9, 1)

@@ -47,7 +47,8 @@ def test_decoding_works_on_the_edge_of_the_region():
             del replies[rank]
         for rank in victims[s : s + a]:
             replies[rank] += 1
-        results, liars = code.decode(replies, degree=d, adversaries=a)
+        agreed = code.agree(replies, d, a)
+        results, liars = code.results(agreed, d), replies.keys() - agreed.keys()
         assert all(
             torch.equal(r.residues, power(x).residues) for r, x in zip(results, blocks, strict=True)
         )

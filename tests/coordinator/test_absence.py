@@ -16,7 +16,7 @@ import torch_lcc as lcc
 from tests.helpers import ROOT, end, error, gone, wait_until
 from tests.studies.parties import setting, train
 from tests.studies.running import Files, pooled, worst_error
-from tests.timing import LONG, hurried, instances, skip, when
+from tests.timing import LONG, hurried, instances, when, without_the_slow
 from torch_lcc.rounds.round import Round
 from torch_lcc.worker.process import Assignment
 
@@ -118,9 +118,7 @@ def test_absent_sites_are_left_out_and_used_again(spawner, tmp_path):
         everyone = set(real.data)
         assert real.right_for(federation) == everyone
         real.signal("basel", signal.SIGSTOP)
-        dropouts = federation._study.dropouts
-        dropouts._pace = 0  # It is measured again once the others have answered.
-        with when(lambda: dropouts._pace, lambda: skip(LONG + 1)):
+        with without_the_slow(federation):
             assert real.right_for(federation) == everyone - {"basel"}
         # It is not waited for again, which would take LONG each time.
         assert all(real.right_for(federation) == everyone - {"basel"} for _ in range(30))
@@ -128,7 +126,7 @@ def test_absent_sites_are_left_out_and_used_again(spawner, tmp_path):
         for call in (federation.moments, lambda: federation.sum("one")):
             with pytest.raises(lcc.ClusterError, match=r"needs 3 of the 3 sites.*basel"):
                 call()
-        real.kill(dropouts.sites[2])
+        real.kill(federation._study.dropouts.sites[2])
         with pytest.raises(lcc.ClusterError, match=r"needs 2 of the 3 sites.*basel.*bern"):
             federation.loss(real.net)
         federation.timeout = 3 * LONG

@@ -29,7 +29,7 @@ import torch_lcc as lcc
 from tests.helpers import ROOT, python, same_weights, script, twin, wait_until
 from tests.studies.rogue import about, rogue
 from tests.studies.running import Files, rows, sites_for, study
-from tests.timing import SILENT
+from tests.timing import LONG, SILENT, without_the_slow
 from torch_lcc.field import masks
 from torch_lcc.net.stream import Stream
 from torch_lcc.privacy import accounting
@@ -157,13 +157,14 @@ def test_a_retry_counts_and_a_spent_site_is_left_out_if_it_may_be(tmp_path):
             files.start_site(name, sites[name])
 
         def dawdling(net, batch):
-            free.wait(60)
+            free.wait(LONG)
             return net(batch[0]).sum(), 1
 
         files.start_site("bern", lcc.Site(net, rows([1])["zürich"], loss=dawdling))
         with files.federation() as federation:
             free.clear()
-            gradient(federation, net)
+            with without_the_slow(federation):
+                gradient(federation, net)
             free.set()
             assert (federation.last_step.sites, federation.steps_left) == ({"zürich", "basel"}, 3)
             connected = federation._study.dropouts.sites

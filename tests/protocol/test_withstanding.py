@@ -1,5 +1,6 @@
 """A dishonest coordinator, site or worker against the real other parties."""
 
+import contextlib
 import copy
 import itertools
 import socket
@@ -19,6 +20,7 @@ from tests.helpers import wait_until
 from tests.net.test_keys import handshake
 from tests.studies.rogue import about, link_keys, no_reply, opened, pieces, rogue
 from tests.studies.running import Files, rows, sites_for, study, worst_error
+from tests.timing import opened_with
 from torch_lcc.field import masks
 from torch_lcc.net import tls
 from torch_lcc.net.holdings import Parcel
@@ -549,7 +551,8 @@ def test_each_seed_is_new_and_any_worker_may_stand_in_for_a_seeded_one(tmp_path,
     monkeypatch.setattr(masks, "uniform", spy)
     files = Files(tmp_path, data, workers=5, privacy=2, stragglers=1)
     files.workers.remove("w1")
-    with files.running(sites_for(net, data)) as federation:
-        assert worst_error(federation, net, data) < 1e-5
+    with contextlib.ExitStack() as stack:
+        start = partial(stack.enter_context, files.running(sites_for(net, data), timeout=1e9))
+        assert worst_error(opened_with({2, 3, 4, 5}, start, sites=2), net, data) < 1e-5
     # Two requests, two sites and two seeds, each drawn by its site and by one worker.
     assert list((+seeds).values()) == [2] * 8
