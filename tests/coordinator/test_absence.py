@@ -19,6 +19,8 @@ from tests.studies.running import Files, pooled, worst_error
 from tests.timing import LONG, hurried, instances, when, without_the_slow
 from torch_lcc.rounds.round import Round
 from torch_lcc.worker.process import Assignment
+from tests.studies.running import sites_for, study
+from torch_lcc.coordinator.sites import ConnectedSite
 
 
 class Processes(contextlib.ExitStack):
@@ -188,3 +190,22 @@ def test_the_privacy_budget_survives_killed_sites_and_coordinators(spawner, tmp_
     log = (tmp_path / "basel.log").read_text()
     assert "has answered 2 of the budget's 3 requests" in log
     assert "the noisy gradient of 15 parameters in train mode, as request 3 of 3" in log
+
+
+def test_a_site_that_dials_again_just_as_it_is_asked_keeps_its_nonce(tmp_path, monkeypatch):
+    """Were it asked on its new link, the answer with its next nonce would be dropped."""
+    (net, data), ask = setting(), ConnectedSite.ask
+
+    def redial_and_ask(site, *args):
+        monkeypatch.setattr(ConnectedSite, "ask", ask)
+        joins = site.member.joins
+        site._hub.hang_up(site._rank)
+        wait_until(lambda: site.member.joins > joins)
+        sent = ask(site, *args)
+        wait_until(lambda: not site._mailbox.events.empty())
+        return sent
+
+    with study(tmp_path, sites_for(net, data)) as federation:
+        monkeypatch.setattr(ConnectedSite, "ask", redial_and_ask)
+        for _ in range(2):
+            assert worst_error(federation, net, data) < 1e-5

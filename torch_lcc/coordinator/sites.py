@@ -138,7 +138,7 @@ class ConnectedSite:
             kind, frames.encode_meta({**meta, "reply_bytes": reply_bytes}), reply_bytes
         )
         self._mailbox, self._asked = Mailbox(question, events=_Inbox(self._bell)), clock.now()
-        self._hub.ask(self._mailbox, {self._rank: payload})
+        self._hub.ask(self._mailbox, {self._rank: payload}, self._link)
         return len(question.meta) + sum(tensor.nbytes for tensor in payload)
 
     def _take(self, kind: Kind, event: Event) -> None:

@@ -85,11 +85,15 @@ class Hub:
         self._thread = threading.Thread(target=self._run, name="torch_lcc hub", daemon=True)
         self._thread.start()
 
-    def ask(self, mailbox: Mailbox, payloads: Mapping[int, Sequence[Tensor]]) -> None:
+    def ask(
+        self, mailbox: Mailbox, payloads: Mapping[int, Sequence[Tensor]], on: Link | None = None
+    ) -> None:
+        """Send the request to these ranks. One that is meant `on` a link goes on no later one."""
+
         def work() -> None:
             self._mailboxes.setdefault(mailbox, set()).update(payloads)
             for rank, payload in payloads.items():
-                if link := self.roster.members[rank].link:
+                if (link := self.roster.members[rank].link) and on in (None, link):
                     link.ask(mailbox, payload)
                 else:
                     mailbox.events.put(Event(rank, Outcome.GONE))
