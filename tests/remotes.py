@@ -35,7 +35,7 @@ class Remote(threading.Thread):
 
         wait_until(dial)
         try:
-            self.server.serve()
+            self.server.serve(bool, bool)
         except (Dismissed, OSError) as error:
             self.farewell = str(error)
 

@@ -8,7 +8,7 @@ now: Callable[[], float] = time.monotonic  # noqa: TID251
 _NAP_SECONDS = 0.05
 
 
-def sleep_until(moment: float, interrupted: Callable[[], bool] = bool) -> None:
+def sleep_until(moment: float, interrupted: Callable[[], bool] = lambda: False) -> None:
     """Return once the clock has reached `moment`, or `interrupted()` holds."""
     while (left := moment - now()) > 0 and not interrupted():
         time.sleep(min(left, _NAP_SECONDS))

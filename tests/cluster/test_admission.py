@@ -151,7 +151,7 @@ def test_a_lie_on_a_second_connection_ends_the_first(tmp_path):
     class Blurting(Server):
         def serve(self):
             self._stream.write(frames.frame(Kind.RESULT, sequence=1))
-            super().serve()
+            super().serve(bool, bool)
 
     with remote_cluster(tmp_path, list("ab")) as (cluster, remotes):
         Remote(remotes[1].identity, cluster.address, Blurting)

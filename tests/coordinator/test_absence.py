@@ -15,12 +15,11 @@ from torch.utils.tensorboard import SummaryWriter
 import torch_lcc as lcc
 from tests.helpers import ROOT, end, error, gone, wait_until
 from tests.studies.parties import setting, train
-from tests.studies.running import Files, pooled, worst_error
+from tests.studies.running import Files, pooled, sites_for, study, worst_error
 from tests.timing import LONG, hurried, instances, when, without_the_slow
+from torch_lcc.coordinator.sites import ConnectedSite
 from torch_lcc.rounds.round import Round
 from torch_lcc.worker.process import Assignment
-from tests.studies.running import sites_for, study
-from torch_lcc.coordinator.sites import ConnectedSite
 
 
 class Processes(contextlib.ExitStack):

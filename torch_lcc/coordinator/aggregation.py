@@ -79,9 +79,9 @@ class Snapshot(NamedTuple):
 class SecureAggregation:
     """The sums of one call, which has the number `step`. `weights` go to the sites with each.
 
-    If the query `repeats`, every request after the first asks the same sites for the same values
-    where that can be done. With new samples, rows with large gradients would tend to be dropped,
-    and if the query `spends` privacy budget, each would count.
+    If the query is `repeatable`, a retry asks the same sites to send the same values again. New
+    samples would favour small gradients and, if the query `spends` privacy budget, each would
+    count.
     """
 
     def __init__(
@@ -92,11 +92,11 @@ class SecureAggregation:
         step: int,
         timeout: float,
         spends: bool,
-        repeats: bool,
+        repeatable: bool,
     ) -> None:
         self._hub, self._dropouts, self._agreement = hub, dropouts, dropouts.agreement
-        self._report, self._step, self._timeout, self._repeats = report, step, timeout, repeats
-        self._dp, self._spent = self._agreement.dp if spends else None, 0
+        self._report, self._step, self._timeout, self._spent = report, step, timeout, 0
+        self._dp, self._repeatable = self._agreement.dp if spends else None, repeatable
         self.weights: Snapshot | None = None
         # The request for which the sites computed the values that they can repeat.
         self._first: SumRequest | None = None
@@ -119,7 +119,7 @@ class SecureAggregation:
             with timing(report, "wait"):
                 self._await_workers(plan, deadline)
                 sites = self._choose(fewest, deadline)
-            counts = self._count()
+            counts = self._charge()
             with timing(report, "encode"):
                 encoding = arrange(sites)
                 request = self._ask(call, encoding, sites, counts)
@@ -129,7 +129,7 @@ class SecureAggregation:
                 self._dropouts.judge(sites, self._step)
             shares = self._take_shares(sites)
             # A site that restarted, or never got the first request, refuses to repeat.
-            repeatable = self._repeats and not any(site.refusal for site in sites)
+            repeatable = self._repeatable and not any(site.refusal for site in sites)
             self._first = (self._first or request) if repeatable else None
             if len(shares) == len(sites):
                 vector = add_on_workers(self._hub, plan, request, shares, deadline, report)
@@ -147,8 +147,8 @@ class SecureAggregation:
         self._first = None
         return self._choose(fewest, deadline)
 
-    def _count(self) -> bool:
-        """Whether the next request costs privacy budget. Raises if this call has cost too much."""
+    def _charge(self) -> bool:
+        """Count the next request if it costs privacy budget, and say so. Raises after too many."""
         if self._dp is None or self._first is not None:
             return False
         if self._spent >= _MOST_SPENT + self._agreement.absent:
@@ -218,10 +218,7 @@ class SecureAggregation:
 
 
 class _SumRound(Round):
-    """A round in which a reply that disagrees proves nothing.
-
-    A site's bad share makes an honest worker's reply disagree, so nobody is set aside.
-    """
+    """A round that bans nobody, since a site's bad share can make an honest reply disagree."""
 
     _outlasts_links = False  # Shares are sealed to the key of one link.
     suspects: frozenset[int] = frozenset()

@@ -61,7 +61,7 @@ class ConnectedSite:
         self.nonce = ""
         # The digests of the model's tensors that the site has.
         self.held: Sequence[str | None] = ()
-        # Its answers under differential privacy: at most, at least, and those that it forgot.
+        # Answers that cost privacy budget: asked for, received, and missing from its own ledger.
         self.spent = self.answered = self._forgotten = 0
         # Why it can answer nothing at present, such as a ledger that it cannot write.
         self.trouble = ""

@@ -67,12 +67,12 @@ class Study:
         self._finalizer = weakref.finalize(self, close_from_anywhere, self.stack, self._pid)
         self.dropouts = Dropouts(self.hub, agreement)
         self.budget = accountant and Spending(agreement, accountant, self.dropouts.sites, ledger)
-        # What lasts from call to call: scales by query and name, the weights last sent, and more.
+        # What lasts from call to call: scales by query, the weights last sent, and passed checks.
         self.scales: defaultdict[tuple[str, str], Scales] = defaultdict(Scales)
         self.snapshot: Snapshot | None = None
         self.memory: set[object] = set()
 
-    def await_parties(self, timeout: float, hopeless: Callable[[], bool] = bool) -> None:
+    def await_parties(self, timeout: float, hopeless: Callable[[], bool] = lambda: False) -> None:
         """Wait until enough parties have joined. `hopeless()` ends the wait early."""
         admission.await_parties(self.hub.roster, self.agreement, self.dropouts, timeout, hopeless)
         if self.budget:

@@ -29,16 +29,16 @@ class GradientCheck:
         self._tell, self._warned = tell, False
         self._rows = self._largest = 0.0
 
-    def compare(self, values: Measured, exponents: Sequence[int | None], gradients: int) -> None:
-        """For a sum of a loss, its weight and so many `gradients`, at the scales `exponents`."""
+    def warn_if_odd(self, values: Measured, exponents: Sequence[int | None], count: int) -> None:
+        """For a sum of a loss, its weight and `count` gradients, at the scales `exponents`."""
         weight = values[1][0]
         if self._warned or weight is None or (rows := float(weight[0])) <= 0:
             return
-        own = (x for x, _ in values[2 : 2 + gradients] if x is not None)
+        own = (x for x, _ in values[2 : 2 + count] if x is not None)
         peak = max((float(max(x.max(initial=0), -x.min(initial=0))) for x in own), default=0)
         self._rows, self._largest = self._rows + rows, max(self._largest, peak / rows)
         # A scale of 0 may only mean that a tensor has been zero everywhere.
-        highest = max(filter(None, exponents[2 : 2 + gradients]), default=None)
+        highest = max(filter(None, exponents[2 : 2 + count]), default=None)
         if (
             highest is None
             or exponents[1] is None
@@ -77,7 +77,7 @@ class InputCheck:
         places = {id(x): place for place, x in enumerate(tensors_of(net))}
         self._places = [places[id(layer.mean)], places[id(layer.std)]]
 
-    def compare(self, weights: Sequence[Tensor]) -> None:
+    def warn_if_odd(self, weights: Sequence[Tensor]) -> None:
         """With the figures among a request's `weights`."""
         if not self._places:
             return

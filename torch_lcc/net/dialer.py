@@ -48,12 +48,10 @@ class Endpoint(ABC):
         self._stream = Stream(sock, context, self._read)
         self._poller = select.poll()
         self._poller.register(sock)
-        self._stopping: Callable[[], bool] = bool
-        self._on_welcome: Callable[[], object] = bool
+        self._stopping: Callable[[], bool] = lambda: False
+        self._on_welcome: Callable[[], object] = lambda: None
 
-    def serve(
-        self, stopping: Callable[[], bool] = bool, on_welcome: Callable[[], object] = bool
-    ) -> None:
+    def serve(self, stopping: Callable[[], bool], on_welcome: Callable[[], object]) -> None:
         """Once `stopping()` holds, it tells the other end that this process is ending."""
         self._stopping, self._on_welcome = stopping, on_welcome
         try:
@@ -191,7 +189,7 @@ class Dialer:
         connect: Callable[[socket.socket], Endpoint],
         stopping: Callable[[], bool],
         tell: Callable[[str], object] = to_terminal,
-        forget: Callable[[], object] = bool,
+        forget: Callable[[], object] = lambda: None,
     ) -> None:
         self._destination, self._connect, self._stopping = destination, connect, stopping
         self._tell, self._forget_job, self._peer = tell, forget, destination.listener

@@ -20,7 +20,10 @@ from torch_lcc.protocol.text import quote
 
 
 class Question(Protocol):
-    """What a link needs to know of any frame that asks for a reply of exactly `reply_bytes`."""
+    """What a link needs to know of any frame that asks for a reply of exactly `reply_bytes`.
+
+    `stored` names the kept shares that it reads. One in the `background` displaces no other.
+    """
 
     @property
     def kind(self) -> Kind: ...

@@ -40,13 +40,13 @@ class Sharer:
         self,
         request: SumRequest,
         blocks: list[FieldTensor],
-        noise: FieldTensor | None,
+        blinding_sum: FieldTensor | None,
         degree: int,
         out: memoryview,
     ) -> None:
         """Fill `out` with the sealed shares, in the order of the workers."""
         site, keys = self._site.site_index, self.check_keys(request)
-        shares = _shares(request, site, blocks, noise, degree)
+        shares = _shares(request, site, blocks, blinding_sum, degree)
         for rank, place in request.places(site).items():
             if rank not in self._sealers or self._sealers[rank].key != keys[rank]:
                 self._sealers[rank] = sealing.Sealer(self._site, rank, keys[rank])
@@ -92,12 +92,12 @@ def _shares(
     request: SumRequest,
     site: int,
     blocks: list[FieldTensor],
-    noise: FieldTensor | None,
+    blinding_sum: FieldTensor | None,
     degree: int,
 ) -> dict[int, memoryview]:
-    """By rank: a share, or the seed that it grows from.
+    """Each worker's share, or the seed that stands for it, by rank.
 
-    With `noise`, each share ends in one of a blinding whose results add up to that.
+    For a joint polynomial each share ends in a mask. Decoded, the masks add up to `blinding_sum`.
     """
     field, (length,) = request.field, blocks[0].shape
     seeds = {rank: os.urandom(SEED_BYTES) for rank in request.seeded}
@@ -108,8 +108,8 @@ def _shares(
         return sent
     code = Encoder(field, len(request.keys), request.shards, request.privacy)
     encoded = code.encode_around(blocks, {rank: x[:length] for rank, x in drawn.items()}, others)
-    if noise is not None:
+    if blinding_sum is not None:
         ends = {rank: x[length:] for rank, x in drawn.items()}
-        blinding = code.blinding(noise, degree, ends, others)
+        blinding = code.blinding(blinding_sum, degree, ends, others)
         encoded = [concatenate(parts) for parts in zip(encoded, blinding, strict=True)]
     return sent | {r: frames.view_of(x.residues) for r, x in zip(others, encoded, strict=True)}

@@ -17,26 +17,26 @@ from torch_lcc.field import native
 
 _HEADER = struct.Struct("<BQIQ")
 HEADER_BYTES = _HEADER.size
-# What the owner reads from a worker. A result must have exactly the size that was asked for.
+# What the listener reads from another party. A result must have exactly the size asked for.
 MAX_NOTE_BYTES = 4096
-# What a worker reads from the owner.
+# What a worker reads from the listener.
 MAX_META_BYTES = 64 << 20  # Twice the largest program.
 MAX_PAYLOAD_BYTES = 1 << 35
 _SKIP_BYTES = 1 << 16
 
 
 class Kind(enum.IntEnum):
-    """What a frame is. The comments say who sends it, and what it holds."""
+    """What a frame is, who sends it and what it holds. The listener is owner or coordinator."""
 
-    HELLO = 1  # worker: its version, and a digest of its ticket if it has one
-    WELCOME = 2  # owner: settings, a ticket, and the shares to go on keeping
+    HELLO = 1  # worker or site: its version, and a digest of its ticket if it has one
+    WELCOME = 2  # listener: settings, a ticket, and the shares to go on keeping
     BYE = 3  # either: why the link ends
     STORE = 4  # owner: a share, or a piece of one, to keep
     FREE = 5  # owner: shares to drop
     RUN = 6  # owner: a request
-    RESULT = 7  # worker: the outputs of a request
+    RESULT = 7  # worker or site: the answer to a request
     MISSING = 8  # worker: which shares of the request are not here
-    FAILED = 9  # worker: why the request could not run
+    FAILED = 9  # worker or site: why the request could not run
     KEPT = 10  # worker: the receipt for a STORE
     FULL = 11  # worker: in place of that receipt, if it has no memory for the share
     SUM = 12  # coordinator to worker: the sites' sealed shares, to be added

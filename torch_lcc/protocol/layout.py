@@ -16,7 +16,7 @@ exp(−π²σ²) < 2⁻³². The coordinator drops the bits that the noise reach
 come out exact.
 
 **Flags.** A site that does not fit a scale, or whose computation failed, makes a flag random and
-all its values too. With zeros, the difference from the retry would be its own tensors.
+all its values too. Were they zeros, the retry minus this sum would be its own tensors.
 """
 
 import itertools
@@ -41,7 +41,7 @@ from torch_lcc.field.tensor import (
     to_big_ints,
 )
 
-# Bits between two magnitudes, and those that a scale leaves for its tensor to grow.
+# STEP is the bits from one magnitude to the next, and ROOM the spare bits for a tensor to grow.
 STEP = ROOM = 4
 # The exponents that magnitudes span: for float32 times a count of rows, and for float64.
 NARROW, WIDE = range(-152, 160, STEP), range(-1076, 1024, STEP)
@@ -185,8 +185,8 @@ class Layout:
         places = np.flatnonzero(marked)
         if marked[:_FLAGS].any():
             places = np.concatenate([places, np.arange(len(marked), len(integers))])
-        noise = masks.uniform(self.field, places.shape)
-        vector.residues.numpy()[:, places] = noise.residues.numpy()
+        filler = masks.uniform(self.field, places.shape)
+        vector.residues.numpy()[:, places] = filler.residues.numpy()
         return [vector[i * self.length : (i + 1) * self.length] for i in range(self.shards)]
 
     def unpack(self, vector: FieldTensor) -> Reading:

@@ -35,9 +35,9 @@ class Total(NamedTuple):
 
 
 class Asker(Protocol):
-    """The coordinator during one call, as a query's `run` sees it.
+    """The coordinator during one call, as a query sees it. `coordinator.study.Step` is one.
 
-    `what` names the call in warnings, and `memory` lasts as long as the study.
+    `what` names the call in warnings, and `memory` has the checks that passed earlier in the study.
     """
 
     agreement: Agreement
@@ -146,7 +146,7 @@ class SumQuery(Query[Layout]):
         return Layout(segments, request.exponents, len(agreement.sites), agreement.plan.shards)
 
     def compute(self, call: QueryCall, encoding: Layout, weights: Sequence[Tensor]) -> Summand:
-        """Crafted weights can make a failure depend on a row, so only this terminal hears of it."""
+        """Run `values`. Errors stay here, since crafted weights can make them reveal a row."""
         keys, measured = self.local.keys, None
         before = keys.generator_state()
         try:
@@ -157,9 +157,9 @@ class SumQuery(Query[Layout]):
         return Summand(measured, self.samples or keys.generator_state() != before)
 
     def encode(self, call: QueryCall, encoding: Layout, values: Summand, content: str) -> Blocks:
-        """The noise of rounding repeats with values that are not random, so a retry changes no bit.
+        """Add noise, round and pack. Values that are not random reuse their noise in a retry.
 
-        For others it must not, or it would show how many sites' values happened to be the same.
+        Random ones get new noise, or repeats would show how many sites' values stayed the same.
         """
         key = os.urandom(32)
         if not values.random:

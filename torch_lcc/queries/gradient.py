@@ -48,7 +48,7 @@ class Gradient(SumQuery):
         self.description = own or LossKind("mean", None)
         self.try_out()
         self.inputs = InputCheck(net, self.data if local.row else None, local.tell)
-        self._gradients = GradientCheck(local.tell)
+        self._check = GradientCheck(local.tell)
 
     def try_out(self) -> None:
         """Raise `Unfit` if the model and loss cannot take the site's rows."""
@@ -69,7 +69,7 @@ class Gradient(SumQuery):
         return "train" if (call.modes or "")[0] == "1" else "eval", sum(x.numel() for x in shapes)
 
     def values(self, call: QueryCall, weights: Sequence[Tensor]) -> Values:
-        self.inputs.compare(weights)
+        self.inputs.warn_if_odd(weights)
         net = with_weights(self.net, call, weights)
         rows, parameters = self.data.sample(self.local.agreement.rate), list(net.parameters())
         totals: list[Tensor | None] = [None, None]
@@ -92,7 +92,7 @@ class Gradient(SumQuery):
 
     def encode(self, call: QueryCall, encoding: Layout, values: Summand, content: str) -> Blocks:
         if values.measured and not self.spends_budget:
-            self._gradients.compare(values.measured, encoding.exponents, len(call.trainable))
+            self._check.warn_if_odd(values.measured, encoding.exponents, len(call.trainable))
         return super().encode(call, encoding, values, content)
 
     @classmethod

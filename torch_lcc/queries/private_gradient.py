@@ -104,7 +104,7 @@ class PrivateGradient(Gradient):
         return np.split(total, np.cumsum(sizes)[:-1])
 
     def _clipped(self, call: QueryCall, weights: Sequence[Tensor]) -> Tensor:
-        self.inputs.compare(weights)
+        self.inputs.warn_if_odd(weights)
         rows = self._sample(len(self.data))
         clipped = self._sum(with_weights(self.net, call, weights), rows)
         if clipped.added < len(rows):

@@ -56,8 +56,8 @@ class Round:
     def run(
         self,
         timeout: float,
-        cancelled: Callable[[], bool] = bool,
-        meanwhile: Callable[[], object] = bool,
+        cancelled: Callable[[], bool] = lambda: False,
+        meanwhile: Callable[[], object] = lambda: None,
     ) -> Replies:
         """The replies that agree. Workers proven to have lied are set aside."""
         try:

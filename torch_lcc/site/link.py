@@ -135,7 +135,7 @@ def serve(
     warn: Terminal,
     wait: float = math.inf,
     stay: bool = False,
-    stopping: Callable[[], bool] = bool,
+    stopping: Callable[[], bool] = lambda: False,
     ledger: Ledger | None = None,
     audit: Audit | None = None,
 ) -> None:

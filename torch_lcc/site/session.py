@@ -38,7 +38,7 @@ class _Weight(NamedTuple):
 
 
 class _Computed(NamedTuple):
-    """The values that were computed last, and the digest of the first request for them."""
+    """The last values, with digests of their first request and of its call, sites and weights."""
 
     request: str
     content: str
@@ -127,9 +127,8 @@ class SiteSession:
         # All listed sites then reuse one request's values. Were some to draw new samples, the
         # difference of the two sums would be theirs alone.
         repeats = request.repeats is not None
-        if repeats and not (
-            query.repeatable and (self._last or ())[:2] == (request.repeats, content)
-        ):
+        last = self._last and (self._last.request, self._last.content)
+        if repeats and not (query.repeatable and last == (request.repeats, content)):
             raise ValueError("it asks again for something other than this site's last answer")
         if reply_bytes != contribution_bytes(for_workers, index):
             raise ValueError("it expects a reply of another size")
@@ -167,11 +166,11 @@ class SiteSession:
         if request.repeats is None or self._last is None:
             values = query.compute(request.call, encoding, [weight.value for weight in weights])
             self._last = _Computed(for_workers.digest.hex(), content, values)
-        blocks, noise = query.encode(request.call, encoding, self._last.values, content)
+        blocks, blinding_sum = query.encode(request.call, encoding, self._last.values, content)
         reply = frames.allocate(contribution_bytes(for_workers, self._local.member.site_index))
         view = frames.view_of(reply)
         view[:NONCE_BYTES] = self.nonce
-        self._sharer.seal(for_workers, blocks, noise, encoding.degree, view[NONCE_BYTES:])
+        self._sharer.seal(for_workers, blocks, blinding_sum, encoding.degree, view[NONCE_BYTES:])
         if delay and (late := clock.now() - due) > 0:
             self._local.tell(
                 f"replies late, which may show the size of its sample: it took {delay + late:.3g} "
