@@ -149,9 +149,9 @@ def test_a_frame_cut_short_is_a_death_and_not_a_lie(tmp_path):
 
 def test_a_lie_on_a_second_connection_ends_the_first(tmp_path):
     class Blurting(Server):
-        def serve(self):
+        def serve(self, *args):
             self._stream.write(frames.frame(Kind.RESULT, sequence=1))
-            super().serve(bool, bool)
+            super().serve(*args)
 
     with remote_cluster(tmp_path, list("ab")) as (cluster, remotes):
         Remote(remotes[1].identity, cluster.address, Blurting)
