@@ -13,11 +13,15 @@ from typing import Any
 from torch_lcc.errors import ClusterError
 from torch_lcc.net import sockets
 
-# The helper finds torch_lcc where its parent did, and never imports the user's script.
+# The helper finds torch_lcc where its parent did, and never imports the user's script. The garbage
+# collector would slow torch's import, and then copy every page of torch into each forked child.
 _BOOTSTRAP = """
-import importlib, os, sys
+import gc, importlib, os, sys
 sys.path[:] = sys.argv[2:]
-importlib.import_module(sys.argv[1]).main()
+gc.disable()
+module = importlib.import_module(sys.argv[1])
+gc.freeze(); gc.enable()
+module.main()
 os._exit(0)
 """
 _MESSAGE_BYTES = 1 << 16

@@ -5,7 +5,6 @@ the user's script. It kills them when its parent closes its input or dies.
 """
 
 import contextlib
-import gc
 import os
 import signal
 import sys
@@ -62,7 +61,6 @@ def fork(assignment: Assignment) -> int:
 
 def main() -> None:
     """What the helper process runs."""
-    gc.freeze()  # The collector would otherwise copy every page of torch into each child.
     children: dict[int, int] = {}
     statuses: dict[int, int] = {}
     try:
