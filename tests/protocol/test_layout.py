@@ -25,7 +25,7 @@ def summed(layout, contributions):
 
 @settings(max_examples=150)
 @given(st.data(), st.sampled_from([32, 64]), st.integers(2, 5), st.integers(1, 4))
-def test_any_finite_values_fit_the_scale_that_their_gauges_give(data, width, sites, shards):
+def test_any_finite_values_fit_the_scale_that_their_magnitudes_give(data, width, sites, shards):
     limit = 2.0 ** (127 if width == 32 else 1020)
     numbers = st.lists(st.floats(-limit, limit, width=width), min_size=3, max_size=3)
     own = [data.draw(numbers) for _ in range(sites)]
@@ -59,7 +59,7 @@ def test_the_largest_values_at_every_site_do_not_wrap(sites, span):
 
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf, 2.0**200])
-def test_what_no_gauge_can_show_is_a_failure(value):
+def test_what_no_magnitude_can_show_is_a_failure(value):
     layout = Layout([Segment("x", (2,), NARROW)], [0], 2, 1)
     with pytest.raises(ValueError, match="NaN, infinite or too large"):
         layout.measure([torch.tensor([1, value], dtype=torch.float64)])

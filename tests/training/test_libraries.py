@@ -18,7 +18,7 @@ import torch_lcc as lcc
 from tests.helpers import error, same_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore", "error::torch_lcc.PrecisionWarning")
-faces = pytest.mark.parametrize("face", [lcc.offload, lcc.LCCDataParallel])
+apis = pytest.mark.parametrize("api", [lcc.offload, lcc.LCCDataParallel])
 SIZES = {"vocab_size": 50, "num_hidden_layers": 1, "num_attention_heads": 2}
 
 
@@ -56,17 +56,17 @@ class Custom(nn.Linear):
         return {"loss": F.cross_entropy(logits, labels), "logits": logits}
 
 
-def coded(face, net, cluster):
+def coded(api, net, cluster):
     """What to call, and what reports."""
-    made = face(net, cluster)
-    return net if face is lcc.offload else made, made
+    made = api(net, cluster)
+    return net if api is lcc.offload else made, made
 
 
 def vector(model):
     return parameters_to_vector(model.parameters()).detach()
 
 
-@faces
+@apis
 @pytest.mark.parametrize(
     ("make", "options"),
     [
@@ -83,9 +83,9 @@ def vector(model):
         (Custom, {}),
     ],
 )
-def test_trainer_trains_evaluates_saves_and_resumes_alike(small, tmp_path, face, make, options):
+def test_trainer_trains_evaluates_saves_and_resumes_alike(small, tmp_path, api, make, options):
     plain = make()
-    start, (model, handle) = vector(plain), coded(face, copy.deepcopy(plain), small)
+    start, (model, handle) = vector(plain), coded(api, copy.deepcopy(plain), small)
     rows = [{"input_ids": x, "labels": x.where(x > 20, -100)} for x in torch.randint(50, (16, 8))]
     if make in (convnext, Custom):
         rows = [{"pixel_values": torch.randn(3, 8, 8), "labels": i % 2} for i in range(16)]
@@ -120,11 +120,11 @@ def test_trainer_trains_evaluates_saves_and_resumes_alike(small, tmp_path, face,
         assert same_weights(loaded, model)
 
 
-@faces
+@apis
 @pytest.mark.parametrize("make", [gpt2, lora])
-def test_generate(small, face, make):
+def test_generate(small, api, make):
     plain, prompt = make().eval(), torch.randint(3, 50, (2, 4))
-    model, handle = coded(face, copy.deepcopy(plain), small)
+    model, handle = coded(api, copy.deepcopy(plain), small)
     options = {"max_new_tokens": 3, "output_logits": True, "return_dict_in_generate": True}
     ours, true = (m.generate(input_ids=prompt, pad_token_id=0, **options) for m in (model, plain))
     assert error(torch.stack(ours.logits), torch.stack(true.logits)) < 1e-3
@@ -191,11 +191,11 @@ class Scaled(nn.Module):
         return F.linear(x, self.w.T)
 
 
-@faces
+@apis
 @pytest.mark.parametrize("mode", ["hooks", "ghost", "ew"])
-def test_opacus(small, face, mode):
+def test_opacus(small, api, mode):
     plain = nn.Sequential(nn.Linear(4, 5), nn.Tanh(), Scaled())
-    start, (model, handle) = vector(plain), coded(face, copy.deepcopy(plain), small)
+    start, (model, handle) = vector(plain), coded(api, copy.deepcopy(plain), small)
     x, y = torch.randn(16, 4), torch.randint(2, (16,))
 
     def train(net):

@@ -112,12 +112,12 @@ def test_a_pickled_module_is_plain(small):
     assert handle.last_step.rounds == 2
 
 
-@pytest.mark.parametrize("face", ["wrapper", "offload"])
-def test_a_copy_has_its_own_weights_and_the_same_cluster(small, face):
+@pytest.mark.parametrize("api", ["wrapper", "offload"])
+def test_a_copy_has_its_own_weights_and_the_same_cluster(small, api):
     net, x = Net(), torch.randn(8, 4)
     plain = AveragedModel(net)
-    coded = (lcc.offload if face == "offload" else lcc.LCCDataParallel)(net, small)
-    model = net if face == "offload" else coded
+    coded = (lcc.offload if api == "offload" else lcc.LCCDataParallel)(net, small)
+    model = net if api == "offload" else coded
     average, steps = AveragedModel(model), pool_of(small).step
     for _ in range(2):
         nn.init.normal_(net.head.weight)
@@ -127,7 +127,7 @@ def test_a_copy_has_its_own_weights_and_the_same_cluster(small, face):
         update_bn([x], module)
     assert error(average.eval()(x), plain.eval()(x)) < 1e-3
     assert (pool_of(small).step, coded.last_step) == (steps + 2, None)
-    if face == "offload":
+    if api == "offload":
         coded.remove()
         average(x)
         assert pool_of(small).step == steps + 2

@@ -45,13 +45,13 @@ def step(model, x):
 
 
 @kinds
-@pytest.mark.parametrize("face", ["wrapper", "offload"])
+@pytest.mark.parametrize("api", ["wrapper", "offload"])
 @pytest.mark.filterwarnings("ignore:None of the inputs")
-def test_checkpoints_inside_a_model_stay_coded(small, reentrant, face):
+def test_checkpoints_inside_a_model_stay_coded(small, reentrant, api):
     net, x = Checkpointed(reentrant), torch.randn(9, 5)
     reference = twin(net)
-    coded = (lcc.offload if face == "offload" else lcc.LCCDataParallel)(net, small)
-    step(net if face == "offload" else coded, x)
+    coded = (lcc.offload if api == "offload" else lcc.LCCDataParallel)(net, small)
+    step(net if api == "offload" else coded, x)
     step(reference, x.double())
     assert gradient_error(net, reference) < 1e-3
     assert net.norm.num_batches_tracked == reference.norm.num_batches_tracked
@@ -230,11 +230,11 @@ def dual(model, x):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("face", ["wrapper", "offload"])
-def test_what_is_unsupported_is_named(small, face):
+@pytest.mark.parametrize("api", ["wrapper", "offload"])
+def test_what_is_unsupported_is_named(small, api):
     model, x = mlp(), torch.randn(9, 5)
-    coded = (lcc.offload if face == "offload" else lcc.LCCDataParallel)(model, small)
-    model = model if face == "offload" else coded
+    coded = (lcc.offload if api == "offload" else lcc.LCCDataParallel)(model, small)
+    model = model if api == "offload" else coded
     for use, words in [
         (torch.jit.trace, "torch.jit.trace"),
         (lambda model, _: torch.jit.script(model), "TorchScript"),
@@ -244,7 +244,7 @@ def test_what_is_unsupported_is_named(small, face):
         (nested, "nested"),
         (dual, "forward-mode"),
     ]:
-        if face == "wrapper" or words not in ("torch.fx", "TorchScript"):
+        if api == "wrapper" or words not in ("torch.fx", "TorchScript"):
             with pytest.raises(lcc.UnsupportedError, match=words):
                 use(model, x)
 
