@@ -13,6 +13,7 @@ from torch_lcc import clock
 from torch_lcc.cluster import opening, uploads
 from torch_lcc.coordinator import admission, dropouts
 from torch_lcc.faults import Crash, Lie
+from torch_lcc.site import link
 from torch_lcc.worker.spawner import Spawner
 
 settings.register_profile(
@@ -54,6 +55,7 @@ def patient():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(clock, "now", timing.now)
         patch.setattr(dropouts, "_SLOW_SECONDS", LONG)
+        patch.setattr(link, "_REPORTING_SECONDS", LONG)
         for module in (admission, opening):
             patch.setattr(module, "_GRACE_SECONDS", LONG)
             patch.setattr(module, "_NOTICE_SECONDS", LONG)

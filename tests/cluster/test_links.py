@@ -18,9 +18,7 @@ from tests.helpers import Job, gone, same_weights, share, wait_until
 from tests.remotes import Network, reset_links, status, warnings_in
 from tests.timing import (
     LONG,
-    connected,
     hurried,
-    instances,
     now,
     opened_with,
     when,
@@ -170,19 +168,20 @@ def test_a_peer_that_is_too_busy_to_read_has_not_vanished(spawner, tmp_path, mon
         assert (status(cluster, 2), joins(cluster), len(batches)) == ("is connected", [1] * 4, 1)
 
 
-def test_workers_started_by_hand_are_awaited_by_name(spawner, tmp_path, caplog):
+def test_workers_started_by_hand_are_awaited_by_name(spawner, tmp_path, caplog, monkeypatch):
+    seen, having = [], Roster.having
+    monkeypatch.setattr(Roster, "having", lambda *args: seen.append(x := having(*args)) or x)
     with (
         Network(spawner, tmp_path, 3) as network,
-        instances(Roster) as rosters,
         ThreadPoolExecutor(1) as pool,
     ):
         opened = pool.submit(network.start(1).cluster, timeout=1000 * LONG)
-        with hurried(lambda: connected(rosters) == {1}):
+        with hurried(lambda: {2, 3} in seen):  # The owner knows that only these are absent.
             wait_until(lambda: warnings_in(caplog))
         (line,) = warnings_in(caplog)
         assert f"for worker 2, 3; the owner listens on {network.address}" in line
         network.start(2)
-        with hurried(lambda: connected(rosters) == {1, 2}):
+        with hurried(lambda: {3} in seen):
             later = now() + 2 * LONG  # Past the grace that a launcher's ranks get.
             wait_until(lambda: now() > later)
         network.start(3)

@@ -91,8 +91,7 @@ def test_failing_and_absent_workers_are_logged_once_and_shown(spawner, tmp_path,
     assert "| 5 | **never connected**" in table
     tags = ("failing_workers/worker_2", "absent_workers/worker_5", "1_health/workers_out")
     assert [logs.Scalars(tag)[-1].value for tag in tags] == [2, 5, 2]
-    waiting, absent, failing = warnings_in(caplog)
-    assert "more for worker 5" in waiting
+    absent, failing = (line for line in warnings_in(caplog) if not line.startswith("waiting up"))
     assert absent.startswith("worker 5 never connected")
     assert failing == "worker 2 is failing: 'no memory for the computation'"
 
