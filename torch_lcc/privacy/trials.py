@@ -88,9 +88,9 @@ class ChangingState:
 
     def refuse(self, call: QueryCall) -> None:
         """Raises `ValueError` if the request would lose such a change."""
-        net = self._net
+        net, trainable = self._net, set(call.trainable)
         modes = dict(zip(net.modules(), call.modes or "", strict=True))
-        trained = {id(p) for index, p in enumerate(net.parameters()) if index in call.trainable}
+        trained = {id(p) for index, p in enumerate(net.parameters()) if index in trainable}
         for name in sorted(self._changed[False] | self._changed[True]):
             layer = net.get_submodule(name.rpartition(".")[0])
             limits = isinstance(layer, EMBEDDINGS) and layer.max_norm is not None
