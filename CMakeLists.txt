@@ -14,7 +14,8 @@ file(GLOB cpu_sources CONFIGURE_DEPENDS csrc/bindings/*.cpp csrc/cpu/*.cpp)
 nanobind_add_module(_C NOMINSIZE ${cpu_sources})
 # Without contraction, conversions round alike on every processor. -fwrapv makes residues that a
 # caller left out of range give a wrong number instead of undefined behaviour.
-target_compile_options(_C PRIVATE -Wall -Wextra -ffp-contract=off -fno-trapping-math -fwrapv)
+target_compile_options(
+  _C PRIVATE -Wall -Wextra -ffp-contract=off -fno-trapping-math -fno-math-errno -fwrapv)
 target_link_libraries(_C PRIVATE Threads::Threads)
 
 # The VNNI kernels need GCC 11 with binutils 2.36, or Clang 12.
@@ -50,6 +51,7 @@ if(cuda_choice)
   if(CMAKE_CUDA_COMPILER_VERSION VERSION_GREATER_EQUAL 11.8)
     file(GLOB cuda_sources CONFIGURE_DEPENDS csrc/cuda/*.cu)
     add_library(cuda_kernels STATIC ${cuda_sources})
+    target_compile_options(cuda_kernels PRIVATE --fmad=false)
     # The static runtime opens the driver on first use, so the module imports without one.
     set_target_properties(cuda_kernels _C PROPERTIES CUDA_RUNTIME_LIBRARY Static CUDA_STANDARD 17)
     target_link_libraries(_C PRIVATE cuda_kernels)

@@ -19,6 +19,7 @@ namespace nb = nanobind;
 using Source = nb::ndarray<nb::ro>;
 using Target = nb::ndarray<>;
 using Shape = std::vector<int64_t>;
+using PrimeList = const std::vector<int>&;
 
 inline void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
@@ -51,6 +52,7 @@ inline void prefer_huge_pages([[maybe_unused]] uintptr_t address, [[maybe_unused
 }
 
 void define_scaling(nb::module_&);
+void define_sharing(nb::module_&);
 
 // One call of a kernel: its primes, and where it runs.
 class Call {
@@ -107,6 +109,25 @@ class Call {
 
   Output output(const Target& array, const Shape& shape) const {
     return {contiguous<Residue>(array, with_primes(shape)), array.stride(0)};
+  }
+
+  // The weights have `more` columns before those of the sources, which have `stored` entries.
+  Combination combination(const Source& weights, const std::vector<Source>& sources, int64_t length,
+                          int64_t stored, int64_t more = 0) const {
+    const int64_t results = shape_of(weights, 3)[1];
+    const int64_t count = more + static_cast<int64_t>(sources.size());
+    require(count > 0, "expected at least one source");
+    Combination c{input(weights, {results, count}), results, {}, length};
+    for (const Source& x : sources) c.sources.push_back(input(x, {stored}));
+    return c;
+  }
+
+  std::vector<Output> outputs(const std::vector<Target>& arrays, int64_t count,
+                              int64_t length) const {
+    require(static_cast<int64_t>(arrays.size()) == count, "expected an output for each row");
+    std::vector<Output> views;
+    for (const Target& array : arrays) views.push_back(output(array, {length}));
+    return views;
   }
 
   Matrices matrices(const Source& array, const Shape& shape) const {

@@ -8,7 +8,6 @@
 namespace lcc::bindings {
 namespace {
 
-using PrimeList = const std::vector<int>&;
 // Kernel, stride, padding and dilation, each as height then width.
 using Geometry = std::array<int64_t, 8>;
 
@@ -94,19 +93,15 @@ void bind_fold(Source patches, Target out, Geometry geometry, PrimeList primes, 
 
 Combination combination(const Call& call, const Source& weights, const std::vector<Source>& xs) {
   require(!xs.empty(), "expected at least one source");
-  const int64_t results = shape_of(weights, 3)[1], count = static_cast<int64_t>(xs.size());
-  Combination c{call.input(weights, {results, count}), results, {}, shape_of(xs[0], 2)[1]};
-  for (const Source& x : xs) c.sources.push_back(call.input(x, {c.length}));
-  return c;
+  const int64_t length = shape_of(xs[0], 2)[1];
+  return call.combination(weights, xs, length, length);
 }
 
 void bind_combine(Source weights, std::vector<Source> sources, std::vector<Target> outs,
                   PrimeList primes, uintptr_t lane) {
   const Call call(weights, primes, lane);
   const Combination c = combination(call, weights, sources);
-  require(static_cast<int64_t>(outs.size()) == c.results, "expected an output for each row");
-  std::vector<Output> results;
-  for (const Target& out : outs) results.push_back(call.output(out, {c.length}));
+  const std::vector<Output> results = call.outputs(outs, c.results, c.length);
   call.run([&](const auto& on) { combine(on, c, results); });
 }
 
@@ -205,6 +200,7 @@ NB_MODULE(_C, m) {
   m.def("quantize", bind_quantize);
   m.def("sample", bind_sample);
   define_scaling(m);
+  define_sharing(m);
 }
 
 }  // namespace lcc::bindings

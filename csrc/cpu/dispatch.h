@@ -56,12 +56,20 @@ void parallel(int threads, int64_t count, double cost, const Body& body) {
 
 constexpr int64_t kChunk = 1024;
 
-// Calls body(start, size) on cache-sized pieces of [0, length). `cost` is for one entry.
+// Calls body(begin, end) for each thread's whole chunks of [0, length). `cost` is for one entry.
+template <class Body>
+void ranges_of_chunks(int threads, int64_t length, double cost, const Body& body) {
+  parallel(threads, (length + kChunk - 1) / kChunk, cost * kChunk, [&](int64_t begin, int64_t end) {
+    body(begin * kChunk, std::min(end * kChunk, length));
+  });
+}
+
+// Calls body(start, size) on cache-sized pieces of [0, length).
 template <class Body>
 void in_chunks(int threads, int64_t length, double cost, const Body& body) {
-  parallel(threads, (length + kChunk - 1) / kChunk, cost * kChunk, [&](int64_t begin, int64_t end) {
-    for (int64_t start = begin * kChunk; start < end * kChunk; start += kChunk) {
-      body(start, std::min(kChunk, length - start));
+  ranges_of_chunks(threads, length, cost, [&](int64_t begin, int64_t end) {
+    for (int64_t start = begin; start < end; start += kChunk) {
+      body(start, std::min(kChunk, end - start));
     }
   });
 }

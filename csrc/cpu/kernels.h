@@ -3,7 +3,7 @@
 
 #include <string>
 
-#include "../views.h"
+#include "../rounding.h"
 
 namespace lcc::cpu {
 
@@ -26,6 +26,18 @@ void fold(const Context&, Input patches, Output images, Window);
 void combine(const Context&, const Combination&, const std::vector<Output>&);
 // The first index (prime * length + entry) from `start` on where a combination is not zero, or -1.
 int64_t first_nonzero(const Context&, const Combination&, int64_t start);
+
+// In these, `length` counts residues, whether they are packed or not.
+void pack(const Context&, Input residues, Output words, int64_t length);
+void unpack(const Context&, Input words, Output residues, int64_t length);
+bool packed_in_range(const Context&, Input words, int64_t length);
+// Packed combinations of the vector's `blocks` and then the sources, which each have a weight.
+template <class Real>
+void share(const Context&, const Mixed<Real>&, const std::vector<IntoRun>&, int64_t blocks,
+           const Combination&, const std::vector<Output>&);
+// Combinations of packed sources, end to end in `vector`, and the real numbers among them.
+template <class Real>
+void recover(const Context&, const Combination&, Output vector, const Reals<Real>&);
 
 // residual = x w + offset and gradient = residual^T x, reading x once. `shape` is that of x w.
 void gram(const Context&, Matrices x, Matrices w, Input offset, Output residual, Output gradient,

@@ -1,31 +1,10 @@
-// Encoding, decoding and parity checks, one thread for each entry. A sum shrinks every
-// kProductsPerReduction sources.
-#include "launch.cuh"
+// Encoding, decoding and parity checks, one thread for each entry.
+#include "table.cuh"
 
 namespace lcc::cuda {
 namespace {
 
 using Index = unsigned long long;  // The type that atomicMin takes.
-
-// A Combination whose table of sources is on the device.
-struct Table {
-  Input weights;
-  const Input* sources;
-  int64_t count, results, length;
-
-  __device__ Residue value(int64_t prime, int64_t result, int64_t entry, Modulus m) const {
-    int32_t total = 0;
-    for (int64_t k = 0; k < count; ++k) {
-      total += weights[prime][result * count + k] * sources[k][prime][entry];
-      if ((k + 1) % kProductsPerReduction == 0) total = shrink(total, m);
-    }
-    return reduce(total, m);
-  }
-};
-
-Table table(const Combination& c, const DeviceCopy<Input>& sources) {
-  return {c.weights, sources.data(), static_cast<int64_t>(c.sources.size()), c.results, c.length};
-}
 
 __global__ void combine_kernel(const __grid_constant__ Primes primes, Table t,
                                const Output* outputs) {
@@ -58,7 +37,7 @@ void combine(const Context& context, const Combination& c, const std::vector<Out
   const DeviceCopy<Input> sources(context, c.sources);
   const DeviceCopy<Output> targets(context, outputs);
   launch(context, combine_kernel, blocks_for(context.primes.count * c.length), context.primes,
-         table(c, sources), targets.data());
+         table(c, sources, c.sources.size()), targets.data());
 }
 
 int64_t first_nonzero(const Context& context, const Combination& c, int64_t start) {
@@ -67,7 +46,7 @@ int64_t first_nonzero(const Context& context, const Combination& c, int64_t star
   const DeviceCopy<Input> sources(context, c.sources);
   const DeviceCopy<Index> first(context, {kNone});
   launch(context, first_nonzero_kernel, blocks_for(context.primes.count * c.length - start),
-         context.primes, table(c, sources), start, first.data());
+         context.primes, table(c, sources, c.sources.size()), start, first.data());
   Index found;
   check(cudaMemcpyAsync(&found, first.data(), sizeof found, cudaMemcpyDeviceToHost,
                         stream_of(context)));

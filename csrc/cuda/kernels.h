@@ -2,7 +2,7 @@
 // context's stream; only first_nonzero waits for its result.
 #pragma once
 
-#include "../views.h"
+#include "../rounding.h"
 
 namespace lcc::cuda {
 
@@ -19,5 +19,12 @@ void unfold(const Context&, Input images, Output patches, Window);
 void fold(const Context&, Input patches, Output images, Window);
 void combine(const Context&, const Combination&, const std::vector<Output>&);
 int64_t first_nonzero(const Context&, const Combination&, int64_t start);
+void pack(const Context&, Input residues, Output words, int64_t length);
+void unpack(const Context&, Input words, Output residues, int64_t length);
+template <class Real>
+void share(const Context&, const Mixed<Real>&, const std::vector<IntoRun>&, int64_t blocks,
+           const Combination&, const std::vector<Output>&);
+template <class Real>
+void recover(const Context&, const Combination&, Output vector, const Reals<Real>&);
 
 }  // namespace lcc::cuda

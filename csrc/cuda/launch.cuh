@@ -63,25 +63,33 @@ void launch(const Context& context, void (*kernel)(Parameters...), int64_t block
 __device__ inline int64_t first_index() { return int64_t{blockIdx.x} * kThreads + threadIdx.x; }
 __device__ inline int64_t grid_size() { return int64_t{gridDim.x} * kThreads; }
 
-// A host vector copied to the device. It is freed in stream order, after the kernels that use it.
+// Room on the device. It is freed in stream order, after the kernels that use it.
 template <class T>
-class DeviceCopy {
+class DeviceArray {
  public:
-  DeviceCopy(const Context& context, const std::vector<T>& values) : stream_(stream_of(context)) {
-    const size_t bytes = values.size() * sizeof(T);
-    check(cudaMallocAsync(reinterpret_cast<void**>(&data_), bytes, stream_));
-    const cudaError_t status =
-        cudaMemcpyAsync(data_, values.data(), bytes, cudaMemcpyHostToDevice, stream_);
-    if (status != cudaSuccess) cudaFreeAsync(data_, stream_);
-    check(status);
+  DeviceArray(const Context& context, size_t count) : stream_(stream_of(context)) {
+    if (count) check(cudaMallocAsync(reinterpret_cast<void**>(&data_), count * sizeof(T), stream_));
   }
-  DeviceCopy(const DeviceCopy&) = delete;
-  ~DeviceCopy() { cudaFreeAsync(data_, stream_); }
+  DeviceArray(const DeviceArray&) = delete;
+  ~DeviceArray() {
+    if (data_) cudaFreeAsync(data_, stream_);
+  }
   T* data() const { return data_; }
 
  private:
   cudaStream_t stream_;
   T* data_ = nullptr;
+};
+
+// A host vector copied to the device.
+template <class T>
+struct DeviceCopy : DeviceArray<T> {
+  DeviceCopy(const Context& context, const std::vector<T>& values)
+      : DeviceArray<T>(context, values.size()) {
+    if (values.empty()) return;
+    check(cudaMemcpyAsync(this->data(), values.data(), values.size() * sizeof(T),
+                          cudaMemcpyHostToDevice, stream_of(context)));
+  }
 };
 
 }  // namespace lcc::cuda

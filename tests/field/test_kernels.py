@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 import torch_lcc as lcc
 from tests.helpers import exact
 from torch_lcc.field import ops
-from torch_lcc.field.tensor import FieldTensor, field_holding
+from torch_lcc.field.primes import field_holding
+from torch_lcc.field.tensor import FieldTensor
 
 FIELD = lcc.Field(primes=[8191, 7577, 11, 3])
 sizes = st.sampled_from([0, 1, 2, 3, 5, 7, 12, 13, 16, 17, 33, 64, 65, 127, 128, 129, 257])

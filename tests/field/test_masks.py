@@ -6,7 +6,7 @@ import torch
 from scipy.stats import chisquare
 
 import torch_lcc as lcc
-from torch_lcc.field import masks, ops
+from torch_lcc.field import masks, operators
 
 
 @pytest.mark.parametrize("p", [3, 11, 7577, 8191])
@@ -15,11 +15,11 @@ def test_every_word_maps_to_residues_evenly(device, p):
     rejected = 65536 % p
     words = torch.cat([torch.arange(65536), torch.full((9,), 65535), torch.zeros(rejected)])
     out = torch.empty(1, 65536, dtype=torch.int16)
-    assert ops.sample(words.long().to(torch.int16)[None], out, [p])
+    assert operators.sample(words.long().to(torch.int16)[None], out, [p])
     counts = torch.bincount(out[0].long() + p // 2)
     counts[0] -= rejected
     assert counts.tolist() == [65536 // p] * p
-    assert not ops.sample(words[:-1].long().to(torch.int16)[None], out, [p])
+    assert not operators.sample(words[:-1].long().to(torch.int16)[None], out, [p])
 
 
 def test_masks_look_uniform_in_every_prime():

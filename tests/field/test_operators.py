@@ -4,17 +4,21 @@ import pytest
 import torch
 from torch.utils.dlpack import to_dlpack
 
-from torch_lcc.field import native, ops
+from torch_lcc.field import native, operators, ops, packed
 
 PRIMES = [8191, 11]
 WINDOW = [2, 2, 1, 1, 0, 0, 1, 1]
 ON_GPU_TOO = {"add", "sub", "mul", "sum", "matmul", "unfold", "fold", "combine", "first_nonzero"}
+ON_GPU_TOO |= {"pack", "unpack", "share", "recover"}
+FUNCTIONS = vars(operators) | vars(packed) | vars(ops) | {"packed_in_range": packed.in_range}
 
 
 def arguments(device):
     def r(*shape):
         return torch.randint(-5, 6, (2, *shape), dtype=torch.int16, device=device)
 
+    reals, noise = torch.randn(5, device=device), r(3).int().flatten()
+    runs = [2.0, 8.0, 1.0, 1.0, 9.0, 5.0, 1.0, 1.0, 2.0, 3.0]
     return {
         "add": (r(9), r(9)),
         "sub": (r(9), r(1)),
@@ -26,6 +30,11 @@ def arguments(device):
         "fold": (r(2, 4, 1, 2, 2), WINDOW, [3, 3]),
         "combine": (r(3, 2), [r(9), r(9)]),
         "first_nonzero": (r(3, 2), [r(9), r(9)], 0),
+        "pack": (r(600),),
+        "unpack": (r(504), 600),
+        "packed_in_range": (r(504), 600),
+        "share": (r(3, 3), r(4), reals, runs, noise, [r(9)], 9),
+        "recover": (r(3, 2), [r(9), r(9)], 9, 4, runs, reals),
         "in_range": (r(9),),
         "from_int": (torch.arange(9),),
         "to_int": (r(9),),
@@ -48,7 +57,7 @@ def kernel_calls(name):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(native, "to_dlpack", lambda tensor: tensor)
         patch.setattr(native.extension, name, lambda *args: seen.append(args) or 0)
-        getattr(ops, name)(*arguments("cpu")[name], PRIMES)
+        FUNCTIONS[name](*arguments("cpu")[name], PRIMES)
     return seen[0]
 
 
@@ -71,6 +80,8 @@ def test_a_binding_refuses_arrays_that_do_not_fit(name):
                     if tensor.shape[-1] > 1
                     else tensor[:0]
                 )
+            if name == "share" and position == 1:  # Any number of entries may be exact.
+                wrong.append(tensor.repeat(1, 4))
             for bad in wrong:
                 with pytest.raises((ValueError, TypeError), match="expected"):
                     call(position, bad if torch.is_tensor(x) else [bad, *x[1:]])

@@ -3,7 +3,7 @@ OUT := build/native
 CPU := $(wildcard csrc/cpu/*.cpp) tests/native/check_kernels.cpp
 CUDA := $(wildcard csrc/cuda/*.cu)
 SOURCES := $(shell find csrc tests/native -type f)
-FLAGS := -std=c++17 -Wall -Wextra -Werror -ffp-contract=off -fno-trapping-math -pthread
+FLAGS := -std=c++17 -Wall -Wextra -Werror -ffp-contract=off -fno-trapping-math -fno-math-errno -pthread
 ARCHITECTURES := 75 80 90 100 120
 
 .PHONY: all sanitizers arm old-x86 new-x86 nvcc
@@ -29,7 +29,7 @@ nvcc: $(OUT)/libcuda_kernels.so
 
 $(OUT)/sanitized: $(SOURCES) | $(OUT)
 	$(CXX) $(FLAGS) -O1 -g -fsanitize=address,undefined,float-cast-overflow \
-	  -fno-sanitize-recover=all -DLCC_EMULATE_CUDA -DLCC_MAX_BLOCKS=3 -Itests/native \
+	  -fno-sanitize-recover=all -DLCC_EMULATE_CUDA -DLCC_MAX_BLOCKS=3 -Itests/native -Wno-unknown-pragmas \
 	  $(CPU) -x c++ $(CUDA) -o $@
 
 $(OUT)/arm: $(SOURCES) | $(OUT)
@@ -43,7 +43,7 @@ $(OUT)/simde: $(SOURCES) | $(OUT)
 
 # A register spill or any use of local memory is an error.
 $(OUT)/libcuda_kernels.so: $(SOURCES) | $(OUT)
-	nvcc -std=c++17 -O3 -shared -Xcompiler -fPIC -Xlinker --no-undefined -Werror all-warnings \
+	nvcc -std=c++17 -O3 --fmad=false -shared -Xcompiler -fPIC -Xlinker --no-undefined -Werror all-warnings \
 	  -Xptxas --warn-on-spills,--warn-on-local-memory-usage,--warning-as-error \
 	  $(foreach a,$(ARCHITECTURES),-gencode arch=compute_$(a),code=sm_$(a)) $(CUDA) -o $@
 

@@ -7,6 +7,7 @@
 #include <string>
 
 #include "../../csrc/cpu/scaling.h"
+#include "../../csrc/packing.h"
 #ifdef LCC_EMULATE_CUDA
 #include "../../csrc/cuda/launch.cuh"
 #endif
@@ -163,6 +164,107 @@ void check_combination(const Context& on, int64_t count, int64_t length, bool wo
   expect(first_nonzero(on, c, spared + 1) == -1, "first_nonzero resumed", count, length);
 }
 
+// The format, bit by bit.
+std::vector<Residue> words_of(const Array& a) {
+  std::vector<Residue> words;
+  for (int p = 0; p < kPrimes.count; ++p) {
+    for (int64_t start = 0; start < a.length; start += 512) {
+      const bool whole = start + 512 <= a.length;
+      for (int64_t i = 0; i < (whole ? 416 : a.length - start); ++i) {
+        int64_t word = a(p, start + i) & (whole ? 0x1FFF : 0xFFFF);
+        for (int row = 13; whole && row < 16; ++row) {
+          word |= (a(p, start + 32 * row + i % 32) >> i / 32 & 1) << row;
+        }
+        words.push_back(static_cast<Residue>(word));
+      }
+    }
+  }
+  return words;
+}
+
+template <class Context>
+void check_packing(const Context& on, int64_t length, bool worst) {
+  const Array a = make(length, worst);
+  Array back = make(length);
+  std::vector<Residue> words(kPrimes.count * packed_words(length));
+  pack(on, a.in(), {words.data(), packed_words(length)}, length);
+  unpack(on, {words.data(), packed_words(length)}, back.out(), length);
+  expect(words == words_of(a) && back == a, "pack and unpack", length);
+}
+
+// Three blocks, of which the first 5 entries are exact and the last 3 are padding.
+template <class Real, class Context>
+void check_share(const Context& on, int64_t count, int64_t length, double limit, bool worst) {
+  const int64_t blocks = 3, known = 5, size = blocks * length - known - 3, all = blocks + count;
+  const Array exact = make(known, worst), weights = make(2 * all, worst);
+  const std::vector<IntoRun> runs{{size / 3, 0x1p-40 * limit, 0x1p10, 1.5, limit},
+                                  {size / 3, 1, 1, 1, 1},
+                                  {size, 1e-6, 1, 0, 800}};
+  std::vector<Real> reals(size);
+  std::vector<int32_t> words(size + size % 2);
+  for (int32_t& word : words) word = worst ? INT32_MIN : static_cast<int32_t>(generator());
+  for (Real& x : reals) x = worst ? NAN : static_cast<Real>(static_cast<int32_t>(generator()));
+  const Array vector(blocks * length, [&](int p, int64_t i) -> int64_t {
+    if ((i -= known) < 0 || i >= size) return i < 0 ? exact(p, i + known) : 0;
+    const IntoRun& run = runs[i < size / 3 ? 0 : 2];
+    const auto fraction = [&](int64_t at) { return (words[at] + 0.5) / 4294967296.0; };
+    const double radius = std::sqrt(-2 * std::log(fraction(i - i % 2) + 0.5));
+    const double angle = 2 * M_PI * fraction(i - i % 2 + 1);
+    const double normal = radius * (i % 2 ? std::sin(angle) : std::cos(angle));
+    const double x =
+        worst ? run.limit : std::clamp(reals[i] * run.factor * run.more, -run.limit, run.limit);
+    const double noise = run.deviation ? run.deviation * normal : fraction(i);
+    return static_cast<int64_t>(std::floor(x)) + std::llround(x - std::floor(x) + noise);
+  });
+  std::vector<Array> masks;
+  for (int64_t k = 0; k < count; ++k) masks.push_back(make(length, worst));
+  Combination c{weights.in(), 2, {}, length};
+  for (const Array& mask : masks) c.sources.push_back(mask.in());
+  const int64_t stored = packed_words(length);
+  std::vector<std::vector<Residue>> outs(2, std::vector<Residue>(kPrimes.count * stored));
+  share(on, Mixed<Real>{exact.in(), known, reals.data(), size, words.data()}, runs, blocks, c,
+        {{outs[0].data(), stored}, {outs[1].data(), stored}});
+  for (int row = 0; row < 2; ++row) {
+    const auto entry = [&](int p, int64_t i) {
+      return total(all, [&](int64_t k) {
+        return weights(p, row * all + k) *
+               (k < blocks ? vector(p, k * length + i) : masks[k - blocks](p, i));
+      });
+    };
+    expect(outs[row] == words_of(Array(length, entry)), "share", count, length);
+  }
+}
+
+template <class Real, class Context>
+void check_recover(const Context& on, int64_t count, int64_t length, bool worst) {
+  const Array weights = make(2 * count, worst);
+  std::vector<Array> replies;
+  std::vector<std::vector<Residue>> words;
+  Combination c{weights.in(), 2, {}, length};
+  for (int64_t k = 0; k < count; ++k)
+    words.push_back(words_of(replies.emplace_back(make(length, worst))));
+  for (const auto& own : words) c.sources.push_back({own.data(), packed_words(length)});
+  const int64_t first = 3, size = 2 * length - first - 1;
+  std::vector<Real> reals(size);
+  const std::vector<OutOfRun> runs{{size / 3, 0.25, 3, 64, 0}, {size, -1, 1, 1, 2e7}};
+  Array vector = make(2 * length);
+  recover(on, c, vector.out(), Reals<Real>{reals.data(), first, runs});
+  const auto entry = [&](int p, int64_t i) {
+    return total(count, [&](int64_t k) {
+      return weights(p, i / length * count + k) * replies[k](p, i % length);
+    });
+  };
+  bool same = vector == Array(2 * length, entry);
+  std::vector<int64_t> integers(2 * length);
+  cpu::to_int({kPrimes, 1}, vector.in(), integers.data(), 2 * length);
+  for (int64_t i = 0; i < size; ++i) {
+    const double x = static_cast<double>(integers[first + i]);
+    const double wanted = i < size / 3 ? 48 * std::nearbyint(x / 64) : std::fabs(x) < 2e7 ? 0 : -x;
+    same &= reals[i] == static_cast<Real>(wanted);
+  }
+  expect(same, "recover", count, length);
+}
+
 template <class Context>
 void check_worker_kernels(const Context& on) {
   const ProductShape shapes[] = {{1, 1, 1},      {0, 3, 2},    {3, 0, 2},     {1, 300, 70},
@@ -187,6 +289,15 @@ void check_worker_kernels(const Context& on) {
     check_window(on, {3, 1, {4, 2, 3, 5, 4}, {3, 3, 1, 2, 1}}, worst);
     for (const int64_t count : {1, 4, 131, 257}) {
       for (const int64_t length : {1, 83, 2100}) check_combination(on, count, length, worst);
+    }
+    for (const int64_t length : {0, 1, 511, 512, 2100}) check_packing(on, length, worst);
+    for (const int64_t length : {4, 1537}) {
+      for (const double limit : {1000.0, 0x1p36, 0x1p62}) {
+        check_share<float>(on, 0, length, limit, worst);
+        check_share<double>(on, 131, length, limit, worst);
+      }
+      check_recover<float>(on, 1, length, worst);
+      check_recover<double>(on, 131, length, worst);
     }
   }
 }
@@ -239,8 +350,15 @@ void check_conversions(const cpu::Context& on) {
   const bool filled =
       cpu::sample(kPrimes.at[1], words.data(), 2 * length, embedded.out()[1], length);
   expect(filled && in_range(on, embedded.in(), length), "sample");
+  const auto packed_fits = [&] {
+    return packed_in_range(on, {words_of(embedded).data(), packed_words(length)}, length);
+  };
+  expect(packed_fits(), "packed_in_range");
+  embedded.entries[2 * length + 1500] = 2;
+  expect(!packed_fits(), "packed_in_range, in a tile");
+  embedded.entries[2 * length + 1500] = 0;
   embedded.entries.back() = 2;
-  expect(!in_range(on, embedded.in(), length), "in_range");
+  expect(!in_range(on, embedded.in(), length) && !packed_fits(), "in_range");
 }
 
 // Whole numbers, so that every sum is exact in any order.

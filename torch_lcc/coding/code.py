@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from torch_lcc.coding.encoding import Replies, well_formed
-from torch_lcc.coding.lagrange import Lagrange
+from torch_lcc.coding.lagrange import Lagrange, Replies, well_formed
 from torch_lcc.errors import DecodeError, check_count
-from torch_lcc.field.tensor import Field, FieldTensor
+from torch_lcc.field.primes import Field
+from torch_lcc.field.tensor import FieldTensor
 
 
 class LagrangeCode:

@@ -6,8 +6,9 @@ so their shares are uniform whatever the blocks are. Each prime is its own code.
 Shamir's scheme.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,16 +16,39 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_lcc.errors import PlanError
-from torch_lcc.field import masks, ops
-from torch_lcc.field.tensor import Field, FieldTensor
+from torch_lcc.field import masks, operators
+from torch_lcc.field.primes import Field
 
 Array = NDArray[np.int64]
-# Values of a polynomial by point, such as shares or replies by rank.
-Replies = Mapping[int, FieldTensor]
+# Residues of a polynomial's values by point.
+Drawn = Mapping[int, Tensor]
+
+
+class Mixed(NamedTuple):
+    """K blocks end to end: `exact` residues, then `reals` that are yet to be rounded, then zeros.
+
+    `runs` has five numbers for each stretch of the reals, which csrc/rounding.h explains. Their
+    noise comes from the stream of this `key`, from this `place` on.
+    """
+
+    exact: Tensor
+    reals: Tensor
+    runs: Sequence[float] = ()
+    key: bytes = b""
+    place: int = 0
+
+    def shares(self, code: "Encoder", drawn: Drawn, ranks: Sequence[int]) -> list[Tensor]:
+        """The packed shares of `ranks`, from one native pass that rounds, encodes and packs."""
+        count, sources = len(self.reals), list(drawn.values())
+        noise = masks.noise(self.key, self.place, count + count % 2)
+        vector, length = (self.exact, self.reals, self.runs, noise), sources[0].shape[1]
+        return list(
+            operators.share(code.around(drawn, ranks), *vector, sources, length, code.field.primes)
+        )
 
 
 class Encoder:
-    """Makes shares for N workers, K shards and privacy T. It trusts its caller's arguments."""
+    """The code for N workers, K shards and privacy T. It trusts its caller's arguments."""
 
     def __init__(self, field: Field, workers: int, shards: int, privacy: int) -> None:
         self.field, self.workers, self.shards, self.privacy = field, workers, shards, privacy
@@ -38,64 +62,14 @@ class Encoder:
         self._ranks = tuple(range(1, workers + 1))
         self._anchors = tuple(range(0, -blocks, -1))
 
-    def encode(self, blocks: Sequence[FieldTensor]) -> list[FieldTensor]:
-        """The shares of workers 1 to N under fresh masks. A lone block goes in every shard."""
-        device, shape = blocks[0].residues.device, blocks[0].shape
-        points = self._anchors[self.shards :]
-        drawn = {point: masks.uniform(self.field, shape).to(device) for point in points}
-        return self.encode_around(blocks, drawn, self._ranks)
+    def around(self, drawn: Iterable[int], ranks: Sequence[int], lone: bool = False) -> Tensor:
+        """The weights that give the shares of `ranks` from the blocks and T more values.
 
-    def encode_seeded(self, blocks: Sequence[FieldTensor]) -> list[FieldTensor]:
-        """As `encode`, where the last T workers' shares are drawn from seeds."""
-        if not self.privacy:
-            return self.encode(blocks)
-        computed, seeded = self._ranks[: -self.privacy], self._ranks[-self.privacy :]
-        drawn = {rank: masks.draw(self.field, blocks[0].shape) for rank in seeded}
-        return [*self.encode_around(blocks, drawn, computed), *drawn.values()]
-
-    def encode_around(
-        self, blocks: Sequence[FieldTensor], drawn: Replies, ranks: Sequence[int]
-    ) -> list[FieldTensor]:
-        """The shares of `ranks`, where the values at T more points were `drawn` uniformly.
-
-        Other workers' shares can be those. They stand for the masks one to one, so all shares are
-        distributed as `encode`'s are.
+        Those were `drawn` uniformly, and can be other workers' shares. They stand for the masks one
+        to one, so all shares are distributed as with masks. A `lone` block goes in every shard.
         """
-        points = (*self._anchors[: self.shards], *drawn)
-        tied = self.shards if len(blocks) == 1 else 1
-        matrix = weights(self.field.primes, points, tuple(ranks), tied=tied)
-        return combine(matrix, [*blocks, *drawn.values()])
-
-    def blinding(
-        self, total: FieldTensor, degree: int, drawn: Replies, ranks: Sequence[int]
-    ) -> list[FieldTensor]:
-        """As `encode_around`, for a polynomial of the degree of replies to a function of `degree`.
-
-        It is uniform among those whose K results add up to `total`. Replies with it added thus say
-        nothing but the sum of their results.
-        """
-        free = self.threshold(degree) - 1 - len(drawn)
-        values = [masks.uniform(self.field, total.shape) for _ in range(free)]
-        results, spare = values[: self.shards - 1], values[self.shards - 1 :]
-        others = dict(zip((rank for rank in self._ranks if rank not in drawn), spare, strict=False))
-        return self.encode_around([total - sum(results), *results], {**drawn, **others}, ranks)
-
-    def threshold(self, degree: int) -> int:
-        """How many correct replies determine the results of a function of this degree."""
-        return degree * (self.shards + self.privacy - 1) + 1
-
-
-def well_formed(reply: FieldTensor) -> bool:
-    """Whether a reply holds centred residues, which the kernels' overflow bounds assume."""
-    return bool(ops.in_range(reply.flat.cpu(), reply.field.primes))
-
-
-def combine(matrix: Tensor, sources: list[FieldTensor]) -> list[FieldTensor]:
-    """One linear combination of the sources for each row of the matrix."""
-    field, shape = sources[0].field, sources[0].shape
-    rows = [source.flat for source in sources]
-    results = ops.combine(matrix.to(rows[0].device), rows, field.primes)
-    return [FieldTensor(field, result).reshape(*shape) for result in results]
+        points, tied = (*self._anchors[: self.shards], *drawn), self.shards if lone else 1
+        return weights(self.field.primes, points, tuple(ranks), tied=tied)
 
 
 @cache

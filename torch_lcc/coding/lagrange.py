@@ -1,20 +1,80 @@
-"""Decoding a Lagrange code, which is a Reed–Solomon code: interpolation past wrong replies."""
+"""Using a Lagrange code. It is a Reed–Solomon code, so decoding interpolates past wrong replies."""
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache, reduce
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_lcc.coding import encoding
-from torch_lcc.coding.encoding import Encoder, Replies, combine
+from torch_lcc.coding.encoding import Encoder
 from torch_lcc.coding.plan import Plan
-from torch_lcc.field import ops
-from torch_lcc.field.tensor import Field, FieldTensor
+from torch_lcc.field import masks, operators, ops, packed, seeds
+from torch_lcc.field.packed import Packed, words_of
+from torch_lcc.field.primes import Field
+from torch_lcc.field.tensor import FieldTensor, split
+
+# Values of a polynomial by point, such as shares or replies by rank.
+Replies = Mapping[int, FieldTensor]
+
+
+class Reals(NamedTuple):
+    """Where a vector's entries from `first` on go as real numbers. csrc/rounding.h has `runs`."""
+
+    first: int
+    runs: Sequence[float]
+    out: Tensor
+
+
+_NO_REALS = Reals(0, (), torch.zeros(0, dtype=torch.float32, device="cpu"))
+_NO_NOISE = _NO_REALS.out.int()
 
 
 class Lagrange(Encoder):
-    """A Lagrange code in both directions: it also decodes replies and rebuilds shares."""
+    """A Lagrange code on field tensors: it makes shares, decodes replies and rebuilds shares."""
+
+    def encode(self, blocks: Sequence[FieldTensor]) -> list[FieldTensor]:
+        """The shares of workers 1 to N under fresh masks. A lone block goes in every shard."""
+        device, shape = blocks[0].residues.device, blocks[0].shape
+        points = self._anchors[self.shards :]
+        drawn = {point: masks.uniform(self.field, shape).to(device) for point in points}
+        return self.encode_around(blocks, drawn, self._ranks)
+
+    def encode_around(
+        self, blocks: Sequence[FieldTensor], drawn: Replies, ranks: Sequence[int]
+    ) -> list[FieldTensor]:
+        """The shares of `ranks`, where the values at T more points were `drawn` uniformly."""
+        return combine(self.around(drawn, ranks, len(blocks) == 1), [*blocks, *drawn.values()])
+
+    def encode_seeded(self, blocks: Sequence[FieldTensor]) -> list[FieldTensor]:
+        """As `encode`, ready to send: the last T workers' shares are drawn from seeds."""
+        if not self.privacy:
+            return self.encode(blocks)
+        computed, seeded = self._ranks[: -self.privacy], self._ranks[-self.privacy :]
+        drawn = {rank: seeds.draw(self.field, blocks[0].shape) for rank in seeded}
+        matrix, sources = self.around(drawn, computed, len(blocks) == 1), [*blocks, *drawn.values()]
+        return [*combine_packed(matrix, sources), *drawn.values()]
+
+    def blinding(
+        self, total: FieldTensor, degree: int, drawn: Replies, ranks: Sequence[int]
+    ) -> list[FieldTensor]:
+        """As `encode_around`, for a polynomial of the degree of replies to a function of `degree`.
+
+        It is uniform among those whose K results add up to `total`. Replies with it added thus say
+        nothing but the sum of their results.
+        """
+        free = self.threshold(degree) - 1 - len(drawn)
+        values = [masks.uniform(self.field, total.shape) for _ in range(free)]
+        results, spare = values[: self.shards - 1], values[self.shards - 1 :]
+        others = dict(zip((rank for rank in self._ranks if rank not in drawn), spare, strict=False))
+        return self.encode_around([total - sum(results), *results], {**drawn, **others}, ranks)
+
+    def threshold(self, degree: int) -> int:
+        """How many correct replies determine the results of a function of this degree."""
+        return degree * (self.shards + self.privacy - 1) + 1
 
     def enough(self, ranks: Collection[int], degree: int, adversaries: int) -> bool:
         """Whether correct replies from `ranks` would be accepted."""
@@ -31,6 +91,12 @@ class Lagrange(Encoder):
         """The result for each shard, or their sum alone."""
         return self._interpolate(agreed, degree, self._anchors[: self.shards], summed)
 
+    def recover(self, agreed: Replies, reals: Reals | None = None) -> FieldTensor:
+        """The blocks of packed replies of degree 1, end to end. The same pass fills `reals`."""
+        ranks = tuple(sorted(agreed)[: self.threshold(1)])
+        matrix = encoding.weights(self.field.primes, ranks, self._anchors[: self.shards])
+        return _recover(matrix, [agreed[rank] for rank in ranks], reals)
+
     def for_repair(self, rank: int) -> "tuple[Lagrange, Collection[int]]":
         """The workers whose shares determine that of `rank`, and the code that those form."""
         return self, self._ranks
@@ -44,7 +110,41 @@ class Lagrange(Encoder):
     ) -> list[FieldTensor]:
         ranks = tuple(sorted(agreed)[: self.threshold(degree)])
         matrix = encoding.weights(self.field.primes, ranks, points, summed=summed)
-        return combine(matrix, [agreed[rank] for rank in ranks])
+        replies = [agreed[rank] for rank in ranks]
+        if not isinstance(replies[0], Packed):
+            return combine(matrix, replies)
+        return split(_recover(matrix, replies), [replies[0].shape] * matrix.shape[1])
+
+
+def well_formed(reply: FieldTensor) -> bool:
+    """Whether a reply holds centred residues, which the kernels' overflow bounds assume."""
+    if isinstance(reply, Packed):
+        return bool(packed.in_range(reply.words, math.prod(reply.shape), reply.field.primes))
+    return bool(ops.in_range(reply.flat.cpu(), reply.field.primes))
+
+
+def combine(matrix: Tensor, sources: list[FieldTensor]) -> list[FieldTensor]:
+    """One linear combination of the sources for each row of the matrix."""
+    field, shape = sources[0].field, sources[0].shape
+    rows = [source.flat for source in sources]
+    results = ops.combine(matrix.to(rows[0].device), rows, field.primes)
+    return [FieldTensor(field, result).reshape(*shape) for result in results]
+
+
+def combine_packed(matrix: Tensor, sources: list[FieldTensor]) -> list[FieldTensor]:
+    """As `combine`, on the CPU, in a pass that also packs."""
+    field, shape, rows = sources[0].field, sources[0].shape, [source.flat for source in sources]
+    no_vector = rows[0][:, :0], _NO_REALS.out, (), _NO_NOISE
+    results = operators.share(matrix, *no_vector, rows, rows[0].shape[1], field.primes)
+    return [Packed(field, words, shape) for words in results]
+
+
+def _recover(matrix: Tensor, replies: list[FieldTensor], reals: Reals | None = None) -> FieldTensor:
+    field, length = replies[0].field, math.prod(replies[0].shape)
+    words = [words_of(reply) for reply in replies]
+    return FieldTensor(
+        field, packed.recover(matrix, words, length, *(reals or _NO_REALS), field.primes)
+    )
 
 
 def agreeing(replies: Replies, threshold: int, adversaries: int) -> Replies | None:

@@ -86,21 +86,6 @@ def plan(
     return chosen
 
 
-@dataclass(frozen=True)
-class Budget:
-    """The arguments of `plan` that are known before the degree is."""
-
-    workers: int
-    privacy: int
-    stragglers: int
-    adversaries: int
-    shards: int | None = None
-    verify: bool = False
-
-    def plan(self, degree: int) -> Plan:
-        return plan(degree=degree, **vars(self))
-
-
 def _explain(wanted: Plan) -> str:
     floors = {"shards": 1, "privacy": 0, "stragglers": 0, "adversaries": 0}
     ways = []
@@ -116,6 +101,6 @@ def _explain(wanted: Plan) -> str:
     advice = f"use {' or '.join(ways)}" if ways else "lower several of these"
     return (
         f"a degree-{wanted.degree} polynomial with {', '.join(settings[wanted.shards == 1 :])} "
-        f"needs {wanted.needed} workers; the cluster has {wanted.workers}. "
+        f"needs {wanted.needed} workers, and has {wanted.workers}. "
         f"Add {missing} worker{'s' * (missing > 1)}, or {advice}."
     )

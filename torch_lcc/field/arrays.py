@@ -10,12 +10,14 @@ from torch_lcc.errors import NestedError
 
 
 def as_tensor(values: Any, name: str, borrow: bool = False) -> Tensor:
-    """A dense, real, detached CPU tensor from a tensor, an array, a pandas table or a number.
+    """A dense, real, detached CPU tensor from a tensor, an array, a table or a number.
 
     An array is copied, unless the caller only needs to `borrow` it and torch can use it as it is.
     """
-    if is_pandas(values):
-        values, borrow = _from_pandas(values, name), True
+    if type(values) is not Tensor and is_table(values := unmasked(values)):
+        from torch_lcc import tables
+
+        values, borrow = tables.matrix(values, name), True
     if not isinstance(values, Tensor):
         try:
             # Torch refuses odd strides and warns about read-only arrays.
@@ -43,17 +45,20 @@ def as_tensor(values: Any, name: str, borrow: bool = False) -> Tensor:
 
 
 def is_pandas(values: object) -> bool:
-    """Whether it is a DataFrame or a Series. pandas is never imported."""
+    """Whether it is a DataFrame or a Series of pandas."""
     return hasattr(type(values), "iloc") and hasattr(values, "to_numpy")
 
 
-def _from_pandas(table: Any, name: str) -> np.ndarray:
-    """A copy, in float64 with NaN for what is missing unless NumPy has a dtype for all columns."""
-    columns = table.dtypes.items() if table.ndim == 2 else [(table.name, table.dtype)]
-    for column, dtype in columns:
-        if getattr(getattr(dtype, "categories", None), "dtype", dtype).kind not in "biuf":
-            raise TypeError(f"{name} must hold numbers, but column {column!r} has dtype {dtype}")
-    values: np.ndarray = table.to_numpy()
-    if values.dtype == object:
-        values = table.astype("Float64").to_numpy("float64", na_value=np.nan)
-    return np.array(values, order="C")
+def is_table(values: object) -> bool:
+    """Whether it is a table or a column of pandas, polars or Arrow."""
+    libraries = {kind.__module__.partition(".")[0] for kind in type(values).__mro__}
+    return is_pandas(values) or not libraries.isdisjoint(("polars", "pyarrow"))
+
+
+def unmasked(x: Any) -> Any:
+    """A masked array or tensor as a plain one, with NaN for what is masked."""
+    if isinstance(x, torch.masked.MaskedTensor):
+        x = np.ma.array(x.get_data().detach().cpu(), mask=~x.get_mask().cpu())
+    if not isinstance(x, np.ma.MaskedArray):
+        return x
+    return np.where(x.mask, np.nan, x.data) if np.ma.is_masked(x) else x.data

@@ -20,16 +20,6 @@ except ModuleNotFoundError as error:
     ) from error
 
 
-def describe() -> dict[str, str]:
-    """The kernels in use, as `torch-lcc info` prints them."""
-    gpus = torch.cuda.device_count()
-    return {
-        "cpu kernels": extension.instruction_set(),
-        "cuda kernels": f"built; torch sees {gpus} GPUs" if extension.with_cuda else "not built",
-        "threads": str(torch.get_num_threads()),
-    }
-
-
 def cuda_obstacle() -> str | None:
     """Why this process cannot run the CUDA kernels, if it cannot."""
     if not extension.with_cuda:
@@ -42,9 +32,9 @@ def cuda_obstacle() -> str | None:
     return None
 
 
-def residues(*shape: int) -> torch.Tensor:
+def room(*shape: int, dtype: torch.dtype = torch.int16) -> torch.Tensor:
     """Room on the CPU that something other than a kernel fills, or that one fills in parts."""
-    x = torch.empty(shape, dtype=torch.int16, device="cpu")
+    x = torch.empty(shape, dtype=dtype, device="cpu")
     extension.prefer_huge_pages(x.data_ptr(), x.nbytes)
     return x
 

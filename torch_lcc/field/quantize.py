@@ -15,7 +15,8 @@ from torch import Tensor
 from torch_lcc.errors import NonFiniteError, PrecisionWarning, RangeError, check_count
 from torch_lcc.field import ops
 from torch_lcc.field.arrays import as_tensor
-from torch_lcc.field.tensor import Field, FieldTensor
+from torch_lcc.field.primes import Field
+from torch_lcc.field.tensor import FieldTensor
 
 DEFAULT_PRECISION = 16
 # The exponent of an all-zero tensor: below any other, so that it never decides a common scale.

@@ -13,7 +13,8 @@ from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
 from torch_lcc.field.native import extension
-from torch_lcc.field.tensor import Field, FieldTensor
+from torch_lcc.field.primes import Field
+from torch_lcc.field.tensor import FieldTensor
 
 Array = NDArray[np.float64]
 LEAST_ENERGY, MOST_ENERGY = 1e-170, 1e170
