@@ -1,7 +1,9 @@
-"""The library's exceptions, and the check of counts that all its layers use."""
+"""The library's exceptions, its warnings, and the check of counts that all its layers use."""
 
+import inspect
 import math
 import numbers
+import warnings
 
 
 class LCCError(Exception):
@@ -56,12 +58,25 @@ class Refusal(SiteError):
     """A site did not accept a request."""
 
 
+class UnpooledError(LCCError, RuntimeError):
+    """An optimizer would step on one peer's own gradient."""
+
+
 class BudgetError(LCCError):
     """Differential privacy allows no more requests."""
 
 
 class PrecisionWarning(UserWarning):
     """Part of a tensor is so much smaller than the rest that quantization loses it."""
+
+
+def warn(message: str, kind: type[Warning] = UserWarning) -> None:
+    """At the user's own line, even if another study in this process was told the same there."""
+    frame = inspect.currentframe()
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("torch_lcc."):
+        frame = frame.f_back
+    assert frame is not None
+    warnings.warn_explicit(message, kind, frame.f_code.co_filename, frame.f_lineno)
 
 
 def check_count(name: str, value: object, least: int = 0, most: int | None = None) -> int:

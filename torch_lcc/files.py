@@ -4,23 +4,25 @@ import json
 import os
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from cryptography.exceptions import UnsupportedAlgorithm
 
 from torch_lcc.errors import ClusterError, PlanError
 from torch_lcc.protocol.agreement import Agreement
-from torch_lcc.protocol.document import dump, parse
+from torch_lcc.protocol.document import parse
 from torch_lcc.protocol.membership import Membership
-from torch_lcc.protocol.parties import (
-    identity_of,
-    parse_private,
-)
+from torch_lcc.protocol.parties import identity_of, parse_private
 
+T = TypeVar("T")
 MAX_FILE_BYTES = 4 << 20
 KEY_FORMAT, KEY_VERSION = "torch_lcc party key", 1
+_KINDS = {
+    1: "with a coordinator, for Federation and Site.serve. Peers need one made with --relay",
+    2: "among peers, which has no coordinator. Use lcc.Peer, and `torch-lcc relay`",
+}
 
 
 def read_text(path: Path) -> str:
@@ -95,24 +97,42 @@ def read_key(path: Path) -> str:
 
 def read_agreement(path: str | os.PathLike[str]) -> Agreement:
     """The agreement in a file."""
+    return parse(_agreement_text(path))
+
+
+def _agreement_text(path: str | os.PathLike[str]) -> str:
+    return read_typed(path, "agreement", parse)[0]
+
+
+def read_typed(path: str | os.PathLike[str], what: str, parse: Callable[[str], T]) -> tuple[str, T]:
+    """A TOML file's text, and what `parse` makes of it. An error shows the line."""
+    text = ""
     try:
-        return parse(read_text(Path(path).expanduser()))
+        return (text := read_text(Path(path).expanduser())), parse(text)
     except (ValueError, PlanError) as error:
+        from torch_lcc.protocol.mistakes import explained
+
         kind = PlanError if isinstance(error, PlanError) else ValueError
-        raise kind(f"{path} is not a usable agreement: {error}") from error
+        raise kind(f"{path} is not a usable {what}: {explained(text, error)}") from error
 
 
 def load_membership(
-    agreement: str | os.PathLike[str], key: str | os.PathLike[str], role: str
+    agreement: str | os.PathLike[str], key: str | os.PathLike[str], *roles: str, version: int = 0
 ) -> Membership:
-    """A party's agreement and key, which must be that of a party with this `role` in it."""
-    terms = read_agreement(agreement)
-    member = Membership(dump(terms), read_key(Path(key).expanduser()))
+    """A party's agreement and key, which must be that of a party with one of these `roles`.
+
+    With a `version`, the agreement must be of that kind.
+    """
+    terms = parse(text := _agreement_text(agreement))
+    if version not in (0, terms.version):
+        raise ClusterError(f"{agreement} is an agreement {_KINDS[terms.version]}")
+    member = Membership(text, read_key(Path(key).expanduser()))
     if (rank := terms.ranks.get(identity_of(member.key.public_key()))) is None:
         raise ClusterError(
             f"{key} is not the key of any party to {agreement}. Use the key whose .pub file "
             "went into that agreement."
         )
-    if terms.role(rank) != role:
-        raise ClusterError(f"{key} is the key of {member.title}, and this needs a {role}'s")
+    if terms.role(rank) not in roles:
+        needed = " or ".join(f"a {role}'s" for role in roles)
+        raise ClusterError(f"{key} is the key of {member.title}, and this needs {needed}")
     return member

@@ -1,42 +1,13 @@
-"""The machine under a process: its cores, its memory and its other processes."""
+"""A process's memory: running out of it, and what the C library does with what is freed."""
 
 import contextlib
 import ctypes
-import hashlib
-import os
 from collections.abc import Iterator
 from functools import cache
-from pathlib import Path
-
-import psutil
 
 # Only glibc takes the hints below; with another C library they do nothing.
 _libc = ctypes.CDLL(None)
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-
-
-def cores() -> int:
-    """How many processors this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def process_space() -> str:
-    """A name that two processes share only if a process id means the same in both."""
-    try:
-        space = Path("/proc/sys/kernel/random/boot_id").read_text()
-        space += os.readlink("/proc/self/ns/pid")
-    except OSError:
-        space = os.uname().nodename
-    return hashlib.sha256(space.encode()).hexdigest()[:16]
-
-
-def alive(pid: int) -> bool:
-    """Whether that process exists and has not ended."""
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.Error as error:
-        return not isinstance(error, psutil.NoSuchProcess)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -1,5 +1,6 @@
 """Small helpers for a user's `nn.Module`, which an owner and the parties to a study both need."""
 
+import sys
 from typing import Any
 
 import torch
@@ -16,6 +17,12 @@ def dtype_of(module: nn.Module) -> torch.dtype:
 def first_layer(module: nn.Module) -> nn.Module | None:
     """The first layer, in order of definition, that has parameters of its own."""
     return next((m for m in module.modules() if list(m.parameters(recurse=False))), None)
+
+
+def standardizes(module: nn.Module) -> bool:
+    """Whether it has a `Standardize` layer. A site whose model has none never loads that."""
+    ours = sys.modules.get("torch_lcc.nn")
+    return ours is not None and any(isinstance(x, ours.Standardize) for x in module.modules())
 
 
 class Decoded(torch.autograd.Function):

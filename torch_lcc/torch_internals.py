@@ -1,10 +1,9 @@
-"""The private interfaces of torch that the library uses, but for those in `training/`.
+"""The private interfaces of torch that several parties use. Some folders have their own.
 
 Torch promises nothing about these, so check this file against each new release.
 """
 
 import ctypes
-import datetime
 import os
 import warnings
 from collections.abc import Iterator
@@ -13,7 +12,6 @@ from functools import cache
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.modules.dropout import _DropoutNd as DropoutLayer
 from torch.utils import _pytree as pytree
@@ -98,26 +96,3 @@ def overload_name(operator: Any) -> str:
 
 def forward_hooks(layer: nn.Module) -> list[object]:
     return [*layer._forward_hooks.values(), *layer._forward_pre_hooks.values()]
-
-
-def default_store() -> "dist.Store":
-    """The store of the initialised process group."""
-    return dist.distributed_c10d._get_default_store()
-
-
-def default_store_host() -> str | None:
-    """The host of that store, if it is reached over TCP."""
-    store = default_store()
-    while isinstance(store, dist.PrefixStore):
-        store = store.underlying_store
-    return store.host if isinstance(store, dist.TCPStore) else None
-
-
-def gloo_pair(store: "dist.Store", rank: int, host: str, timeout: datetime.timedelta) -> Any:
-    """A two-rank gloo group that listens on `host`; no public constructor takes one."""
-    gloo: Any = dist.ProcessGroupGloo
-    options = gloo._Options()
-    options._devices = [gloo.create_device(hostname=host)]
-    options._timeout = timeout
-    options._threads = 1
-    return gloo(store, rank, 2, options)

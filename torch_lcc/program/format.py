@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from torch_lcc.field.tensor import MAX_AXES, MAX_BITS, MAX_ENTRIES, Shape, broadcast, positions
+from torch_lcc.field.primes import MAX_AXES, MAX_BITS, MAX_ENTRIES, Shape
+from torch_lcc.field.tensor import broadcast, positions
 
 MAX_PROGRAM_BYTES = 1 << 25
 MAX_VALUES = 100_000

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torch_lcc.errors import PrecisionWarning
 from torch_lcc.field import quantize
-from torch_lcc.field.tensor import Field, FieldTensor, Shape, field_holding, scalar
+from torch_lcc.field.primes import Field, Shape, field_holding
+from torch_lcc.field.tensor import FieldTensor, scalar
 from torch_lcc.program.graph import Node, ancestors
 from torch_lcc.program.scales import Fold, Scope, Slot, Term, Terms, settle
 from torch_lcc.program.value import Value

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from torch_lcc.errors import RangeError
-from torch_lcc.field.tensor import MAX_BITS, Shape
+from torch_lcc.field.primes import MAX_BITS, Shape
 from torch_lcc.program.format import Op, Program, infer_shape
 
 

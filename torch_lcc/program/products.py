@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
-from torch_lcc.field.tensor import FieldTensor, Shape, Window, positions
+from torch_lcc.field.primes import Shape
+from torch_lcc.field.tensor import FieldTensor, Window, positions
 from torch_lcc.program.value import Value
 
 X = TypeVar("X", Value, FieldTensor)

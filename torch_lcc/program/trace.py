@@ -187,5 +187,5 @@ def _refusal(what: str, frames: traceback.StackSummary | None = None) -> Unsuppo
     return UnsupportedError(
         f"{what} is not a supported polynomial operation"
         f"{_place(frames or traceback.extract_stack())}. Workers can add, multiply and rearrange "
-        "tensors; do anything else on the owner."
+        "tensors; do anything else outside it."
     )

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torch_lcc.field import quantize
 from torch_lcc.field.arrays import as_tensor
-from torch_lcc.field.tensor import Shape, Window, broadcast
+from torch_lcc.field.primes import Shape
+from torch_lcc.field.tensor import Window, broadcast
 from torch_lcc.program.format import infer_shape
 from torch_lcc.program.scales import Scope, Term, Terms
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lcc.field.tensor import Shape
+from torch_lcc.field.primes import Shape
 from torch_lcc.program.products import Convolution
 from torch_lcc.program.rules.arithmetic import sum_over
 from torch_lcc.program.rules.registry import Call, NotPolynomial, rule

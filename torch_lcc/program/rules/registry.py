@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from torch_lcc.field.tensor import Shape
+from torch_lcc.field.primes import Shape
 from torch_lcc.program.value import Value
 
 
