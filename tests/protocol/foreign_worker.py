@@ -6,6 +6,7 @@ python foreign_worker.py TERMS.json KEY_FILE VERSION
 import datetime
 import hashlib
 import hmac
+import itertools
 import json
 import socket
 import ssl
@@ -23,7 +24,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-HELLO, WELCOME, BYE, RESULT, FAILED, SUM = 1, 2, 3, 7, 9, 12
+HELLO, WELCOME, BYE, RESULT, FAILED, SUM, BEAT = 1, 2, 3, 7, 9, 12, 21
 HEADER = struct.Struct("<BQIQ")
 SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_256_GCM)
 
@@ -41,13 +42,30 @@ def frame(kind, sequence, meta=b"", payload=b""):
     return HEADER.pack(kind, sequence, len(meta), len(payload)) + meta + payload
 
 
+def word_count(n):
+    return n // 512 * 416 + n % 512
+
+
 def to_bytes(vector):
-    return b"".join(struct.pack(f"<{len(row)}h", *row) for row in vector)
+    words = []
+    for row in vector:
+        whole = len(row) // 512 * 512
+        for tile, j, lane in itertools.product(range(0, whole, 512), range(13), range(32)):
+            spare = sum((row[tile + 32 * k + lane] >> j & 1) << k for k in (13, 14, 15))
+            words.append(row[tile + 32 * j + lane] % 2**13 + spare)
+        words += [r % 2**16 for r in row[whole:]]
+    return struct.pack(f"<{len(words)}H", *words)
 
 
-def from_bytes(data, primes):
-    residues, n = struct.unpack(f"<{len(data) // 2}h", data), len(data) // 2 // len(primes)
-    vector = [residues[i * n : (i + 1) * n] for i in range(len(primes))]
+def from_bytes(data, primes, n):
+    words, vector = struct.unpack(f"<{len(data) // 2}h", data), []
+    for start in range(0, len(words), word_count(n)):
+        row = []
+        for tile, k, lane in itertools.product(range(n // 512), range(16), range(32)):
+            own = words[start + 416 * tile + lane :][:416:32]
+            bits = own[k] if k < 13 else sum((word >> k & 1) << j for j, word in enumerate(own))
+            row.append((bits + 2**12) % 2**13 - 2**12)
+        vector.append([*row, *words[start + n // 512 * 416 : start + word_count(n)]])
     if any(abs(r) > p // 2 for p, row in zip(primes, vector, strict=True) for r in row):
         raise ValueError("a residue is out of range")
     return vector
@@ -89,15 +107,16 @@ class Worker:
         fewest = count - self.terms["absent"] * (request["query"] == "loss")
         if sites != [site for site in range(count) if site in sites] or len(sites) < fewest:
             raise ValueError("it lists too few sites")
-        ranks = sorted(range(1, len(keys) + 1), key=lambda rank: keys[rank - 1] is None)
-        seeded = self.rank in ranks[: request["privacy"]]
-        size = 144 + 16 + (32 if seeded else 2 * len(primes) * n) + 16
+        present = [rank for rank, key in enumerate(keys, 1) if key is not None]
+        first = (request["step"] + request["piece"]) * request["privacy"]
+        seeded = (present.index(self.rank) - first) % len(present) < request["privacy"]
+        size = 144 + 16 + (32 if seeded else 2 * len(primes) * word_count(n)) + 16
         if len(payload) != size * len(sites):
             raise ValueError("it has not one share for each site")
         shares = []
         for place, site in enumerate(sites):
             plain = self.open(site, hashlib.sha256(meta).digest(), payload[place * size :][:size])
-            shares.append(expand(plain, primes, n) if seeded else from_bytes(plain, primes))
+            shares.append(expand(plain, primes, n) if seeded else from_bytes(plain, primes, n))
         return to_bytes(
             [(sum(terms) + p // 2) % p - p // 2 for terms in zip(*rows, strict=True)]
             for p, *rows in zip(primes, *shares, strict=True)
@@ -125,6 +144,9 @@ class Worker:
             while True:
                 kind, sequence, *sizes = HEADER.unpack(incoming.read(HEADER.size))
                 meta, payload = map(incoming.read, sizes)
+                if kind == BEAT:
+                    sock.sendall(frame(BEAT, 0, b""))
+                    continue
                 if kind == BYE:
                     return json.loads(meta or "{}").get("reason")
                 if kind != expected or json.loads(meta)["agreement"] != self.fingerprint:

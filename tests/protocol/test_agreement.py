@@ -115,7 +115,7 @@ def test_any_edit_changes_the_fingerprint(text, old, new):
         ("privacy = 1", "privacy = 0", "privacy must be at least 1"),
         ("rate = 1.0", 'rate = "0,5"', "rate must be a number"),
         ("rate = 1.0", "rate = nan", "rate must be a number"),
-        ("version = 1", "version = 2\nnew = 1", "version 2.*upgrade"),
+        ("version = 1", "version = 3\nnew = 1", "version 3.*upgrade"),
         ("ed25519:", "ed25519:0", "64 hexadecimal digits"),
         ('"genève"', '"Zurich"', "used twice"),
         ('"genève"', '"a\\u001b[2J"', "printable"),

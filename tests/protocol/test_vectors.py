@@ -24,11 +24,15 @@ from tests.helpers import end
 from tests.protocol import foreign_worker as foreign
 from tests.studies.running import Files, rows, sites_for, worst_error
 from torch_lcc.field import masks
+from torch_lcc.field.packed import words_of
 from torch_lcc.field.tensor import FieldTensor
-from torch_lcc.protocol import aggregation, document, frames, parties, sealing
+from torch_lcc.protocol import adding, document, frames, layout, parties
+from torch_lcc.protocol.adding import LinkKey, parse_request
 from torch_lcc.protocol.membership import Membership
-from torch_lcc.protocol.request import SiteRequest, SumRequest
+from torch_lcc.protocol.request import SiteRequest
 
+# Terms that this agreement does not have.
+LATER = ("dp", "relay", "outside_budget", "min_bits", "analyses")
 VECTORS = json.loads(Path(__file__).with_name("vectors.json").read_text())
 SUM, WORKERS = VECTORS["sum"], VECTORS["sum"]["workers"]
 META, PRIMES = SUM["request"].encode(), json.loads(SUM["request"])["primes"]
@@ -49,12 +53,12 @@ def theirs(case):
 def ours(case):
     key, link = keys_of(case)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sealing, "X25519PrivateKey", SimpleNamespace(generate=lambda: link))
-        link_key = sealing.LinkKey(Membership(VECTORS["agreement"], parties.to_pem(key)))
+        patch.setattr(adding, "X25519PrivateKey", SimpleNamespace(generate=lambda: link))
+        link_key = LinkKey(Membership(VECTORS["agreement"], parties.to_pem(key)))
 
     def add(meta, payload):
         words = torch.frombuffer(bytearray(payload), dtype=torch.int16)
-        total = aggregation.aggregate(link_key, SumRequest.parse(json.loads(meta)), words)
+        total = adding.aggregate(link_key, parse_request(json.loads(meta)), words)
         return total.residues.numpy().tobytes()
 
     return link_key.notice, add
@@ -75,16 +79,17 @@ def test_the_expansion_of_a_seed(case):
     vector = foreign.expand(seed, primes, length)
     assert masks.uniform(lcc.Field(primes=primes), (length,), seed).residues.tolist() == vector
     assert [row[:4] for row in vector] == case["first_residues"]
-    assert hashlib.sha256(foreign.to_bytes(vector)).hexdigest() == case["sha256"]
+    packed = words_of(masks.uniform(lcc.Field(primes=primes), (length,), seed)).numpy().tobytes()
+    assert packed == foreign.to_bytes(vector)
+    assert hashlib.sha256(packed).hexdigest() == case["sha256"]
 
 
 def test_a_site_derives_the_request_that_the_workers_get():
     ask, request = SUM["ask"], json.loads(META)
-    encoding = SimpleNamespace(
-        field=lcc.Field(primes=PRIMES), shards=2, length=request["length"], formula=None
-    )
+    piece = SimpleNamespace(field=lcc.Field(primes=PRIMES), length=request["length"])
+    encoding = SimpleNamespace(pieces=[piece] * 2, shards=2, formula=None)
     agreement, weights = document.parse(VECTORS["agreement"]), SUM["weights"]
-    derived = SiteRequest.parse(ask).for_workers(agreement, encoding, weights)
+    derived = SiteRequest.parse(ask).for_workers(agreement, encoding, weights)[1]
     assert (derived.meta, derived.digest.hex()) == (META, SUM["digest"])
 
     def hashed(*items):
@@ -106,7 +111,8 @@ def test_a_workers_key_and_reply(implementation, case):
 @each_worker
 def test_a_changed_request_or_share_gets_no_reply(implementation, case):
     payload, (_, add) = bytes.fromhex(case["payload"]), implementation(case)
-    changed = [(META.replace(b'"step":7', b'"step":8'), payload)]
+    changed = [(META.replace(b'"step":7', b'"step":9'), payload)]
+    changed.append((META.replace(b'"piece":1', b'"piece":3'), payload))
     for place in (0, 40, 150, 165, len(payload) - 1):
         changed.append((META, payload[:place] + bytes([payload[place] ^ 1]) + payload[place + 1 :]))
     for meta, shares in changed:
@@ -125,7 +131,10 @@ def test_the_header_of_a_frame():
 
 def test_the_replies_decode_to_the_sum_of_the_sites_vectors():
     total = [sum(terms) for terms in zip(*SUM["site_vectors"], strict=True)]
-    replies = {w["rank"]: foreign.from_bytes(bytes.fromhex(w["reply"]), PRIMES) for w in WORKERS}
+    replies = {
+        w["rank"]: foreign.from_bytes(bytes.fromhex(w["reply"]), PRIMES, json.loads(META)["length"])
+        for w in WORKERS
+    }
     by_prime = []
     for index, p in enumerate(PRIMES):
         gf = galois.GF(p, compile="python-calculate")
@@ -146,12 +155,13 @@ def interpolate(gf, points, values, at):
     return int(galois.lagrange_poly(gf(points), gf(values))(at))
 
 
-def test_such_workers_serve_a_real_study_beside_ours(tmp_path, request):
-    """No worker is spare. One of them gets seeds, and the other whole shares."""
-    net, data = nn.Linear(4, 3), rows([30, 20, 10])
+def test_such_workers_serve_a_real_study_beside_ours(tmp_path, request, monkeypatch):
+    """No worker is spare. They take turns at seeds and whole shares."""
+    net, data = nn.Sequential(nn.Linear(4, 200), nn.Linear(200, 3)), rows([30, 20, 10])
     sites = sites_for(net, data)
+    monkeypatch.setattr(layout, "PIECE_RESIDUES", 1)
     with Files(tmp_path, sites, workers=3) as files:
-        terms = {key: value for key, value in asdict(files.agreement).items() if key != "dp"}
+        terms = {key: value for key, value in asdict(files.agreement).items() if key not in LATER}
         (tmp_path / "terms.json").write_text(json.dumps(terms))
         processes = []
         for name in ("w1", "w3"):

@@ -18,18 +18,23 @@ from torch import nn
 import torch_lcc as lcc
 from tests.helpers import wait_until
 from tests.net.test_keys import handshake
+from tests.protocol.plain import exactly, read
 from tests.studies.rogue import about, link_keys, no_reply, opened, pieces, rogue
 from tests.studies.running import Files, rows, sites_for, study, worst_error
 from tests.timing import opened_with
 from torch_lcc.field import masks
+from torch_lcc.field.tensor import concatenate
 from torch_lcc.net import tls
+from torch_lcc.net.gate import rank_in_study
 from torch_lcc.net.holdings import Parcel
 from torch_lcc.net.link import Mailbox, Outcome
 from torch_lcc.net.tls import context_in_study
 from torch_lcc.program.format import Program
 from torch_lcc.protocol import frames, sealing
+from torch_lcc.protocol.adding import LinkKey
 from torch_lcc.protocol.layout import Layout
 from torch_lcc.protocol.programs import Request
+from torch_lcc.protocol.terms import Contribution
 from torch_lcc.worker.aggregator import Aggregator
 from torch_lcc.worker.responder import Conduct
 
@@ -63,7 +68,7 @@ def blank(request):
 
 def test_the_rogue_gets_the_true_sum_when_it_behaves(hq):
     ask = hq.honest()
-    loss, weight, *_ = hq.layout(ask).unpack(hq.total(ask)).values()
+    loss, weight, *_ = read(hq.layout(ask), hq.total(ask)).values()
     assert (weight, (loss / weight).item()) == (
         21,
         pytest.approx(hq.federation.loss(hq.net).item()),
@@ -198,8 +203,8 @@ def test_sites_and_workers_each_refuse_a_list_that_the_agreement_forbids(hq, sit
 
 def test_a_site_seals_only_to_a_key_that_its_worker_signed(hq):
     ask = hq.honest()
-    own = sealing.LinkKey(hq.files.member("hq")).notice
-    elsewhere = sealing.LinkKey(hq.files.member("w2", rate=0.5)).notice
+    own = LinkKey(hq.files.member("hq")).notice
+    elsewhere = LinkKey(hq.files.member("w2", rate=0.5)).notice
     for key in (own, ask.keys[0], elsewhere, "zz", ""):
         assert "not one that it signed" in hq.ask(0, replace(ask, keys=(ask.keys[0], key)))
 
@@ -211,11 +216,13 @@ def test_a_colluding_worker_cannot_forge_a_sites_share_for_another(tmp_path, mon
         request, shares = hq.request(ask), [hq.ask(index, ask) for index in (0, 1)]
         own, others = map(frames.view_of, pieces(request, shares[1]))
         public = {rank: key._private.public_key() for rank, key in keys.items()}
-        mine, theirs = (sealing._context(request.agreement, 1, n, public[n]) for n in (1, 2))
-        letter = sealing._HPKE.decrypt(bytes(own[:144]), keys[1]._private, mine)
-        others[:160] = sealing._HPKE.encrypt(letter, public[2], theirs) + bytes(16)
+        mine, theirs = (
+            sealing.envelope_context(request.agreement, 1, n, public[n]) for n in (1, 2)
+        )
+        letter = sealing.HPKE.decrypt(bytes(own[:144]), keys[1]._private, mine)
+        others[:160] = sealing.HPKE.encrypt(letter, public[2], theirs) + bytes(16)
         cipher = sealing._cipher(letter[:32], bytes(16), request.digest)
-        others[160:] = cipher.encrypt(bytes(12), bytes(request.reply_bytes), None)
+        others[160:] = cipher.encrypt(bytes(12), bytes(len(others) - 176), None)
         with pytest.raises(lcc.ClusterError, match=r"2: failed.*basel is not for this request"):
             hq.relay(request, shares)
 
@@ -223,7 +230,7 @@ def test_a_colluding_worker_cannot_forge_a_sites_share_for_another(tmp_path, mon
 def test_a_party_cannot_join_under_anothers_name(tmp_path):
     files = Files(tmp_path, ["a", "b"])
     coordinator, a, b = map(files.member, ("hq", "a", "b"))
-    rank_of = partial(tls.rank_in_study, files.agreement)
+    rank_of = partial(rank_in_study, files.agreement)
 
     def rank(name, public_key):
         pem = tls.issue(name, public_key, a.party.identity[-64:], a.key)
@@ -279,7 +286,7 @@ def test_long_term_keys_stolen_later_open_nothing(tmp_path, monkeypatch):
         hq.hub.hang_up(2)
         wait_until(lambda: hq.hub.roster.members[2].joins == 2)
         assert hq.honest().keys[1] != ask.keys[1]
-        redialled, thief = keys[2], sealing.LinkKey(hq.files.member("w2"))
+        redialled, thief = keys[2], LinkKey(hq.files.member("w2"))
         for key in (redialled, thief):
             with pytest.raises(ValueError, match="not for this request"):
                 opened(key, 0, request, sealed)
@@ -298,7 +305,7 @@ def test_no_message_depends_on_a_sites_rows_and_the_coordinator_cannot_choose_th
             patch.setattr(type(ask), "json", lambda ask: {**json(ask), "rate": 0.001})
             shares = [hq.ask(index, ask) for index in (0, 1)]
         assert shares[0].shape == shares[1].shape
-        weight = hq.layout(ask).unpack(hq.relay(hq.request(ask), shares)).values()[1]
+        weight = read(hq.layout(ask), hq.relay(hq.request(ask), shares)).values()[1]
     assert weight.item() in (2000, 2001)
 
 
@@ -311,7 +318,7 @@ def test_a_site_that_does_not_fit_sends_noise_and_not_zeros(tmp_path):
     with rogue(tmp_path, model(), sites) as hq:
         layout = hq.layout(hq.honest(name="x", exponent=0))
         first, second = (hq.total(hq.honest(name="x", exponent=0)) for _ in range(2))
-        reading = layout.unpack(first)
+        reading = read(layout, first)
         assert (
             reading.overflowed,
             reading.failed,
@@ -356,7 +363,7 @@ def test_the_noise_changes_with_the_values(tmp_path):
         totals = []
         for value in (1, 1, 2):
             x[0] = value
-            totals.append(hq.total(hq.honest(name="x"))[-1999:].to_float())
+            totals.append(hq.values(hq.honest(name="x"))[1:])
     assert totals[0].equal(totals[1])
     assert (totals[0] - totals[2]).var() == pytest.approx(4 * (1.5**2 + 1 / 12), rel=0.2)
 
@@ -371,8 +378,8 @@ def test_rounding_is_unbiased_and_follows_no_seed_or_value(tmp_path, rate):
         with rogue(tmp_path / folder, net, sites, rate=rate) as hq:
             for _ in range(2):
                 torch.manual_seed(0)
-                ask = hq.honest(exponent=hq.layout(hq.honest()).bits)  # Whole numbers.
-                rounded.append(hq.total(ask)[-2000:].to_float())
+                ask = hq.honest(exponent=hq.limit_bits(hq.honest()))  # Whole numbers.
+                rounded.append(hq.values(ask, 2))
     assert all(abs(x.mean() - 0.25) < 0.25 and x.std() > 2 for x in rounded)
     # Only the same site, for the very same request and values, rounds alike.
     assert (rounded[0].equal(rounded[1]), rounded[0].equal(rounded[2])) == (rate == 1, False)
@@ -383,7 +390,7 @@ def test_the_noise_does_not_show_at_how_many_sites_dropout_mattered(tmp_path):
     net, x = nn.Sequential(nn.Dropout(), nn.Linear(2000, 1)), torch.zeros(1, 2000)
     sites = sites_for(net, dict.fromkeys("ab", (x, x)), loss=lambda net, b: (net(b[0]).sum(), 1))
     with rogue(tmp_path, net, sites) as hq:
-        first, second = (hq.total(hq.honest())[-2001:-1].to_float() for _ in range(2))
+        first, second = (hq.values(hq.honest(), 2) for _ in range(2))
     assert (first - second).var() == pytest.approx(4 * (1.5**2 + 1 / 12), rel=0.2)
 
 
@@ -393,11 +400,9 @@ def test_sums_at_a_coarse_scale_depend_on_nothing_but_the_sum(tmp_path):
     sums = [{"x": lambda _, x=x: x, "alone": lambda _, x=x: x.floor()[:100_000]} for x in splits]
     sites = {name: lcc.Site(model(), sums=own) for name, own in zip("ab", sums, strict=True)}
     with rogue(tmp_path, model(), sites) as hq:
-        exponent = hq.layout(hq.honest(name="x")).bits
+        exponent = hq.limit_bits(hq.honest(name="x"))
         totals = [
-            hq.total(hq.honest(name=name, exponent=exponent))[-count * 100_000 :]
-            .to_float()
-            .view(count, -1)
+            hq.values(hq.honest(name=name, exponent=exponent)).view(count, -1)
             for name, count in (("x", 3), ("alone", 1))
         ]
     totals = torch.cat(totals)
@@ -485,7 +490,7 @@ def test_a_worker_with_a_useless_key_cannot_make_the_sites_refuse(tmp_path, monk
 
     def spoilt(worker):
         member, useless = worker._member, bytes(32)
-        signature = member.key.sign(sealing._statement(member.agreement.fingerprint, useless))
+        signature = member.key.sign(sealing.key_statement(member.agreement.fingerprint, useless))
         return hello(worker) | ({"key": (useless + signature).hex()} if member.rank == 3 else {})
 
     monkeypatch.setattr(Aggregator, "_hello", spoilt)
@@ -504,16 +509,15 @@ def test_the_coordinator_and_t_workers_see_only_the_sum(tmp_path, monkeypatch, w
     """Over GF(11), through the real parties, with an entry for each choice of the sites' masks."""
     field, net, keys = lcc.Field(primes=[11]), model(), link_keys(monkeypatch)
     every = torch.tensor(list(itertools.product(range(11), repeat=2 * privacy))).T
-    monkeypatch.setattr(Layout, "field", field)
-    monkeypatch.setattr(Layout, "length", every.shape[1])
+    monkeypatch.setattr(Layout, "pieces", [SimpleNamespace(field=field, length=every.shape[1])])
 
     def views(hq, contributions, zeroed=False):
         blocks = (
             [field.from_int(torch.full_like(every[0], v)) for v in own] for own in contributions
         )
         drawn = defaultdict(map(field.from_int, every * (not zeroed)).__next__)
-        monkeypatch.setattr(Layout, "pack", lambda *_: next(blocks))
-        monkeypatch.setattr(masks, "uniform", lambda field, shape, seed: drawn[seed])
+        monkeypatch.setattr(Contribution, "piece", lambda *_: exactly(concatenate(next(blocks))))
+        monkeypatch.setattr(masks, "residues", lambda field, length, seed: drawn[seed].flat)
         ask = hq.honest()
         request, sealed = hq.request(ask), [hq.ask(index, ask) for index in (0, 1)]
         shares = {
@@ -542,13 +546,13 @@ def test_the_coordinator_and_t_workers_see_only_the_sum(tmp_path, monkeypatch, w
 
 
 def test_each_seed_is_new_and_any_worker_may_stand_in_for_a_seeded_one(tmp_path, monkeypatch):
-    net, data, seeds, uniform = model(), rows([9, 5]), Counter(), masks.uniform
+    net, data, seeds, uniform = model(), rows([9, 5]), Counter(), masks.residues
 
     def spy(field, shape, seed=None):
         seeds[seed] += seed is not None
         return uniform(field, shape, seed)
 
-    monkeypatch.setattr(masks, "uniform", spy)
+    monkeypatch.setattr(masks, "residues", spy)
     files = Files(tmp_path, data, workers=5, privacy=2, stragglers=1)
     files.workers.remove("w1")
     with contextlib.ExitStack() as stack:

@@ -1,12 +1,13 @@
-"""The terms of a study. Every party holds them, and enforces them on the coordinator."""
+"""The terms of a study. Every party holds them, and enforces them on the others."""
 
 import hashlib
 import json
 import numbers
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from typing import cast
 
 from torch_lcc.coding.plan import Plan, plan
 from torch_lcc.errors import PlanError, check_count
@@ -15,10 +16,13 @@ from torch_lcc.protocol.text import likeness, parse_address
 
 # The kind of request that a training step makes. Only it may leave sites out.
 LOSS = "loss"
-VERSION = 1
 MAX_WORKERS, MAX_SITES = 2048, 1024
-COORDINATOR = 0  # Its rank.
+LISTENER = 0  # The rank of the coordinator or the relay.
 _MOST_ROWS = 1 << 32
+# Terms that count towards the fingerprint only where they are given, so that older ones hold.
+_IF_GIVEN = ("coordinator", "relay", "dp", "outside_budget", "min_bits", "analyses")
+# The sizes of field in which peers can sum gradients. The first needs the agreement's leave.
+BITS = (13, 26, 39)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,11 +76,16 @@ def _between(name: str, value: object, low: float, high: float) -> float:
 class Agreement:
     """The terms and parties of a study. It checks itself when it is made.
 
-    Ranks are 0 for the coordinator, then the workers, then the sites.
+    It has a `coordinator` (version 1), or a `relay` for sites that are peers (version 2). That has
+    rank 0, then come the workers, then the sites. Peers that name no `workers` each host one.
+    `outside_budget` names the sums that peers may make without noise although there is `dp`.
+    `min_bits` is the fewest bits in which they may sum gradients, if that is not 26.
+    `analyses` is the JSON of their analysis plan.
     """
 
     address: str
-    coordinator: Party
+    coordinator: Party | None = None
+    relay: Party | None = None
     sites: tuple[Party, ...]
     workers: tuple[Party, ...]
     privacy: int
@@ -86,12 +95,21 @@ class Agreement:
     absent: int
     columns: tuple[str, ...] | None
     dp: DifferentialPrivacy | None = None
+    outside_budget: tuple[str, ...] | None = None
+    min_bits: int | None = None
+    analyses: str | None = None
 
     def __post_init__(self) -> None:
+        if self.relay and not self.workers:
+            vars(self)["workers"] = self._hosted_workers
         parse_address(self.address)
         check_count("the number of sites", len(self.sites), 2, MAX_SITES)
         check_count("the number of workers", len(self.workers), 1, MAX_WORKERS)
         check_count("privacy", self.privacy, 1)
+        if self.relay and check_count("absent", self.absent):
+            raise ValueError(
+                "absent must be 0 among peers, since sums with and without a site show its part"
+            )
         if len(self.sites) - check_count("absent", self.absent) < 2:
             raise ValueError(
                 f"a sum needs two sites or more, so with {len(self.sites)} sites absent can be at "
@@ -104,7 +122,19 @@ class Agreement:
         _require_distinct("the column", self.columns or (), str)
         _require_distinct("the site's name", (site.name for site in self.sites), likeness)
         _require_distinct("the worker's name", (worker.name for worker in self.workers), likeness)
-        _require_distinct("the identity", (party.identity for party in self.parties), str)
+        holders = (self.listener, *self.sites) if self.hosted else self.parties
+        _require_distinct("the identity", (party.identity for party in holders), str)
+        if self.min_bits is not None:
+            if not self.relay or type(self.min_bits) is not int or self.min_bits not in BITS:
+                rule = (
+                    f"13, 26 or 39, got {self.min_bits!r:.40}" if self.relay else "only for peers"
+                )
+                raise ValueError(f"min_bits is {rule}")
+            vars(self)["min_bits"] = None if self.min_bits == BITS[1] else self.min_bits
+        if self.analyses and self.dp:
+            raise ValueError("a plan cannot go with [dp]: its sums are exact, and have no noise")
+        if self.analyses and not self.relay:
+            raise ValueError("a plan is run by peers, so it needs a relay and no coordinator")
         self._check_dp()
         self.plan  # noqa: B018 - raises if there are too few workers
         for organisation, count in self.organisations.items():
@@ -125,14 +155,31 @@ class Agreement:
             adversaries=self.adversaries,
         )
 
+    @property
+    def version(self) -> int:
+        return 2 if self.relay else 1
+
+    @property
+    def listener(self) -> Party:
+        return cast(Party, self.relay or self.coordinator)
+
+    @cached_property
+    def hosted(self) -> bool:
+        """Whether each site's process hosts a worker, under the site's own identity."""
+        return self.relay is not None and self.workers == self._hosted_workers
+
+    @property
+    def _hosted_workers(self) -> tuple[Party, ...]:
+        return tuple(replace(site, run_by=site.name) for site in self.sites)
+
     @cached_property
     def parties(self) -> tuple[Party, ...]:
         """By rank."""
-        return (self.coordinator, *self.workers, *self.sites)
+        return (self.listener, *self.workers, *self.sites)
 
     @cached_property
     def ranks(self) -> dict[str, int]:
-        """By identity."""
+        """By identity. A site that hosts a worker has the site's rank here."""
         return {party.identity: rank for rank, party in enumerate(self.parties)}
 
     @property
@@ -144,8 +191,11 @@ class Agreement:
     @cached_property
     def fingerprint(self) -> str:
         """160 bits of the terms' SHA-256, whatever the file's layout, comments and encoding."""
-        terms = {name: value for name, value in asdict(self).items() if name != "dp" or value}
-        digits = hashlib.sha256(json.dumps([VERSION, terms], sort_keys=True).encode()).hexdigest()
+        terms = {
+            name: value for name, value in asdict(self).items() if value or name not in _IF_GIVEN
+        }
+        text = json.dumps([self.version, terms], sort_keys=True)
+        digits = hashlib.sha256(text.encode()).hexdigest()
         return " ".join(digits[start : start + 4] for start in range(0, 40, 4))
 
     @property
@@ -157,8 +207,8 @@ class Agreement:
         return 1 + len(self.workers) + index
 
     def role(self, rank: int) -> str:
-        if rank == COORDINATOR:
-            return "coordinator"
+        if rank == LISTENER:
+            return "relay" if self.relay else "coordinator"
         return "worker" if rank <= len(self.workers) else "site"
 
     def fewest_sites(self, kind: str) -> int:
@@ -175,10 +225,17 @@ class Agreement:
             )
 
     def _check_dp(self) -> None:
+        if self.outside_budget and not (self.relay and self.dp):
+            raise ValueError("outside_budget is a term only for peers under differential privacy")
         if (dp := self.dp) is None:
             return
         if not isinstance(dp, DifferentialPrivacy):
             raise TypeError(f"dp must be a DifferentialPrivacy, got {type(dp).__name__}")
+        if self.relay and self.honest_sites >= len(self.sites):
+            raise ValueError(
+                f"honest_sites can be at most {len(self.sites) - 1} among {len(self.sites)} peers, "
+                f"since each sees the sum and can subtract its own noise; got {self.honest_sites}"
+            )
         if self.honest_sites > (most := self.fewest_sites(LOSS)):
             raise ValueError(
                 f"honest_sites can be at most the {most} sites that every sum has, got "

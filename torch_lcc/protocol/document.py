@@ -1,13 +1,12 @@
-"""An agreement as TOML text, and the checks of what people write in it."""
+"""Reading an agreement's TOML text, and the checks of what people write in it."""
 
 import difflib
-import json
 import sys
 from collections.abc import Collection, Iterable
 from functools import lru_cache
 from typing import Any
 
-from torch_lcc.protocol.agreement import VERSION, Agreement, DifferentialPrivacy
+from torch_lcc.protocol.agreement import Agreement, DifferentialPrivacy
 from torch_lcc.protocol.parties import Party, check_identity
 from torch_lcc.protocol.text import check_name
 
@@ -16,7 +15,7 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
-_COUNTS = {
+COUNTS = {
     "privacy": "T: so many workers together learn nothing",
     "stragglers": "S: so many may be slow or dead",
     "adversaries": "A: so many may lie",
@@ -32,7 +31,12 @@ DP_TERMS = {
     "honest_sites": "so many sites' noise must be enough",
     "delay": "seconds after which sites reply",
 }
-_REQUIRED = ("version", "address", *_COUNTS, "rate", "coordinator", "sites", "workers")
+_REQUIRED = ("version", "address", *COUNTS, "rate", "sites")
+# By version, the keys that it needs beside those, and its optional ones.
+_KEYS = {
+    1: (["coordinator", "workers"], ["columns", "dp"]),
+    2: (["relay"], ["workers", "columns", "dp", "outside_budget", "min_bits", "plan"]),
+}
 
 
 @lru_cache(maxsize=8)
@@ -42,50 +46,31 @@ def parse(text: str) -> Agreement:
         terms = tomllib.loads(text)
     except RecursionError:
         raise ValueError("it nests too deeply") from None
-    if "version" in terms and (type(terms["version"]), terms["version"]) != (int, VERSION):
+    if type(version := terms.get("version", 1)) is not int or version not in _KEYS:
         raise ValueError(
-            f"it has version {terms['version']!r:.40} and this torch_lcc reads version {VERSION}. "
-            "If it is newer, upgrade torch_lcc"
+            f"it has version {version!r:.40} and this torch_lcc reads versions 1 and 2. If it is "
+            "newer, upgrade torch_lcc"
         )
-    _check_keys(terms, "it", _REQUIRED, ["columns", "dp"])
+    if ("relay" if version == 1 else "coordinator") in terms:
+        raise ValueError("version 1 has a coordinator, and version 2 a relay")
+    _check_keys(terms, "it", [*_REQUIRED, *_KEYS[version][0]], _KEYS[version][1])
     try:
         return Agreement(
             address=check_name(terms["address"], "address", 300),
-            coordinator=_party(terms["coordinator"], "coordinator"),
+            coordinator=_party(terms["coordinator"], "coordinator") if version == 1 else None,
+            relay=_party(terms["relay"], "relay") if version == 2 else None,
             sites=_parties(terms["sites"], "sites"),
-            workers=_parties(terms["workers"], "workers", "run_by"),
+            workers=_parties(terms.get("workers", []), "workers", "run_by"),
+            outside_budget=check_sums(terms.get("outside_budget")),
+            min_bits=terms.get("min_bits"),
+            analyses=_plan(terms["plan"]) if "plan" in terms else None,
             rate=check_rate(terms["rate"]),
             columns=check_columns(terms.get("columns")),
             dp=check_dp(terms["dp"], "[dp]") if "dp" in terms else None,
-            **{name: terms[name] for name in _COUNTS},
+            **{name: terms[name] for name in COUNTS},
         )
     except TypeError as error:
         raise ValueError(str(error)[:200]) from error
-
-
-def dump(agreement: Agreement) -> str:
-    """The text of an agreement's file."""
-    lines = [
-        "# A torch_lcc study. `torch-lcc explain` says what it means and gives its fingerprint.",
-        f"version = {VERSION}",
-        f"address = {_string(agreement.address)}  # where every party dials the coordinator",
-        *(f"{name} = {getattr(agreement, name)}  # {why}" for name, why in _COUNTS.items()),
-        f"rate = {agreement.rate!r}  # the part of its rows that a site samples for a step",
-    ]
-    if agreement.columns is not None:
-        lines.append(f"columns = [{', '.join(map(_string, agreement.columns))}]")
-    if agreement.dp is not None:
-        given = {name: value for name, value in vars(agreement.dp).items() if value is not None}
-        lines += ["", "[dp]  # differential privacy"]
-        lines += [f"{name} = {value!r}  # {DP_TERMS[name]}" for name, value in given.items()]
-    for table, parties in {
-        "[coordinator]": [agreement.coordinator],
-        "[[sites]]": agreement.sites,
-        "[[workers]]": agreement.workers,
-    }.items():
-        for party in parties:
-            lines += ["", table, *(f"{k} = {_string(v)}" for k, v in vars(party).items() if v)]
-    return "\n".join(lines) + "\n"
 
 
 def check_rate(rate: Any) -> float:
@@ -97,11 +82,19 @@ def check_rate(rate: Any) -> float:
 
 def check_columns(columns: object) -> tuple[str, ...] | None:
     """Columns' names in their normal form."""
-    if columns is None:
-        return None
-    if isinstance(columns, str | dict) or not isinstance(columns, Iterable):
-        raise ValueError(f"columns must be a list of names, got {columns!r:.80}")
-    return tuple(check_name(name, "a column's name", 1000) for name in columns)
+    return None if columns is None else _names(columns, "columns", "a column's name")
+
+
+def check_sums(sums: object) -> tuple[str, ...] | None:
+    """The names of the sums outside the budget, in their normal form and order."""
+    names = () if sums is None else _names(sums, "outside_budget", "a sum's name")
+    return tuple(sorted(set(names))) or None
+
+
+def _names(names: object, term: str, what: str) -> tuple[str, ...]:
+    if isinstance(names, str | dict) or not isinstance(names, Iterable):
+        raise ValueError(f"{term} must be a list of names, got {names!r:.80}")
+    return tuple(check_name(name, what, 1000) for name in names)
 
 
 def check_dp(table: object, where: str) -> DifferentialPrivacy:
@@ -112,8 +105,10 @@ def check_dp(table: object, where: str) -> DifferentialPrivacy:
     return DifferentialPrivacy(**table)
 
 
-def _string(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)  # For printable text, this is TOML too.
+def _plan(table: object) -> str:
+    from torch_lcc.protocol.analysis.plan import AnalysisPlan  # Few agreements have one.
+
+    return AnalysisPlan(table, ("plan",)).json
 
 
 def _parties(tables: object, where: str, *more: str) -> tuple[Party, ...]:
@@ -142,7 +137,7 @@ def _check_keys(
             close = difflib.get_close_matches(key[:80].lower(), [*required, *optional], 1)
             hint = f"; did you mean {close[0]!r}?" if close else ""
             hint = hint or "; the study's own terms go above the first table" * (
-                key in (*_REQUIRED, "columns")
+                key in (*_REQUIRED, "columns", "outside_budget", "min_bits")
             )
             hint = "; it belongs in a table headed [dp]" if key in DP_TERMS else hint
             raise ValueError(f"{where} has the unknown key {key!r:.80}{hint}")

@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from torch_lcc.field.tensor import Field, FieldTensor, Shape, pack, split
+from torch_lcc.field.primes import Field, Shape
+from torch_lcc.field.tensor import FieldTensor, joined, split
 from torch_lcc.program import format, interpreter
 from torch_lcc.program.format import Program
 from torch_lcc.protocol.text import listed, typed
@@ -70,7 +71,7 @@ class Formula:
             waiting[x].pop(0) if isinstance(x, int) else _constant(field, x).reshape(*shape)
             for x, shape in zip(self.sources, self.program.inputs, strict=True)
         ]
-        return pack(interpreter.run(self.program, values))
+        return joined(interpreter.run(self.program, values))
 
     def reply(self, shares: Sequence[FieldTensor]) -> FieldTensor:
         """A worker's reply to a share from each site."""

@@ -4,16 +4,20 @@ A frame is a header, a JSON object and a payload of bytes. The header and the fi
 change, so that any two versions can name each other.
 """
 
+from __future__ import annotations
+
 import enum
 import hashlib
 import json
 import struct
 from collections.abc import Generator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from torch import Tensor
+if TYPE_CHECKING:
+    from torch import Tensor
 
-from torch_lcc.field import native
+    # The relay, which never loads torch, has plain bytes where other parties have tensors.
+    Payload = Tensor | memoryview
 
 _HEADER = struct.Struct("<BQIQ")
 HEADER_BYTES = _HEADER.size
@@ -23,10 +27,12 @@ MAX_NOTE_BYTES = 4096
 MAX_META_BYTES = 64 << 20  # Twice the largest program.
 MAX_PAYLOAD_BYTES = 1 << 35
 _SKIP_BYTES = 1 << 16
+# The size of a site's nonce, and how many pieces of a sum can be under way at once.
+NONCE_BYTES, WINDOW = 16, 4
 
 
 class Kind(enum.IntEnum):
-    """What a frame is, who sends it and what it holds. The listener is owner or coordinator."""
+    """What a frame is, who sends it and what it holds. The listener is whoever has the port."""
 
     HELLO = 1  # worker or site: its version, and a digest of its ticket if it has one
     WELCOME = 2  # listener: settings, a ticket, and the shares to go on keeping
@@ -42,6 +48,13 @@ class Kind(enum.IntEnum):
     SUM = 12  # coordinator to worker: the sites' sealed shares, to be added
     PROFILE = 13  # coordinator to site: describe the model and the schema
     ASK = 14  # coordinator to site: contribute to a sum
+    EPOCH = 15  # relay to peer: who is there
+    SHARES = 16  # peer: its sealed shares for one piece of a sum
+    REPLY = 17  # relay to peer: one worker's sealed reply, or why it has none
+    STATUS = 18  # relay to peer: whom the next sum waits for
+    NOTE = 19  # peer, and relay to peer: a site's last words, sealed to the other sites
+    PIECE = 20  # coordinator to site: send the next piece of that sum
+    BEAT = 21  # either: a heartbeat, which is a header and nothing else
 
 
 class Header(NamedTuple):
@@ -56,8 +69,11 @@ class Header(NamedTuple):
         return _HEADER.pack(*self)
 
     @classmethod
-    def unpack(cls, data: bytearray) -> "Header":
+    def unpack(cls, data: bytearray) -> Header:
         return cls(*_HEADER.unpack(data))
+
+
+HEARTBEAT = Header(Kind.BEAT, 0, 0, 0).pack()
 
 
 def encode_meta(meta: dict[str, Any]) -> bytes:
@@ -77,10 +93,11 @@ def decode_meta(data: bytes | bytearray) -> dict[str, Any]:
 
 
 def frame(
-    kind: int, meta: bytes = b"", payload: Sequence[Tensor] = (), sequence: int = 0
+    kind: int, meta: bytes = b"", payload: Sequence[Payload] = (), sequence: int = 0
 ) -> list[memoryview]:
     """The buffers of one frame. Contiguous tensors are not copied."""
-    views = [view_of(tensor.cpu().contiguous()) for tensor in payload if tensor.numel()]
+    parts = (x if isinstance(x, memoryview) else x.cpu().contiguous() for x in payload if x.nbytes)
+    views = list(map(view_of, parts))
     header = Header(kind, sequence, len(meta), sum(map(len, views)))
     return [memoryview(header.pack() + meta), *views]
 
@@ -91,9 +108,10 @@ def note(kind: int, sequence: int = 0, **meta: object) -> list[memoryview]:
 
 
 def read_header() -> Generator[memoryview, None, Header]:
-    """Read a header, in a stream's reader. The caller checks the sizes before it reads on."""
-    raw = bytearray(HEADER_BYTES)
-    yield memoryview(raw)
+    """In a stream's reader, read past heartbeats to a header. The caller checks its sizes."""
+    raw = bytearray(HEARTBEAT)
+    while raw == HEARTBEAT:
+        yield memoryview(raw)
     return Header.unpack(raw)
 
 
@@ -116,13 +134,17 @@ def digest(ticket: str) -> str:
     return hashlib.sha256(ticket.encode(errors="replace")).hexdigest()
 
 
-def view_of(tensor: Tensor) -> memoryview:
+def view_of(tensor: Payload) -> memoryview:
     """A contiguous CPU tensor's own bytes."""
+    if isinstance(tensor, memoryview):
+        return tensor
     return tensor.numpy().data.cast("B") if tensor.numel() else memoryview(bytearray())
 
 
 def allocate(size: int) -> Tensor:
     """Room for a payload of `size` bytes."""
+    from torch_lcc.field import native
+
     if size % 2 or size > MAX_PAYLOAD_BYTES:
         raise ValueError(f"a payload must be an even size up to {MAX_PAYLOAD_BYTES}, got {size}")
-    return native.residues(size // 2)
+    return native.room(size // 2)

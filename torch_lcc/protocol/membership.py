@@ -13,10 +13,14 @@ from torch_lcc.protocol.text import quote
 
 @dataclass(frozen=True)
 class Membership:
-    """An agreement's text and one party's private key, which can be handed to another process."""
+    """An agreement's text and one party's private key, which can be handed to another process.
+
+    With `hosted`, the key is a site's and the party is the worker that this site hosts.
+    """
 
     terms: str
     private_key: str = field(repr=False)
+    hosted: bool = False
 
     @cached_property
     def agreement(self) -> Agreement:
@@ -28,7 +32,8 @@ class Membership:
 
     @cached_property
     def rank(self) -> int:
-        return self.agreement.ranks[parties.identity_of(self.key.public_key())]
+        rank = self.agreement.ranks[parties.identity_of(self.key.public_key())]
+        return rank - len(self.agreement.workers) * self.hosted
 
     @property
     def site_index(self) -> int:
@@ -45,7 +50,7 @@ class Membership:
         return f"worker {self.rank}" if role == "worker" else f"{role} {self.party.name}"
 
     def disagreement(self, fingerprint: object) -> str | None:
-        """Why to refuse a peer that holds an agreement with this fingerprint."""
+        """Why to refuse a party that holds an agreement with this fingerprint."""
         if fingerprint == self.agreement.fingerprint:
             return None
         return (

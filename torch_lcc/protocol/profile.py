@@ -1,4 +1,4 @@
-"""What a site says about itself when it joins, and whether the sites fit together.
+"""What a site says about itself when it joins. `queries/comparison.py` reads and compares that.
 
 A profile has the model's shape and the data's schema. It holds no count of rows, no value and no
 code.
@@ -8,21 +8,18 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import zip_longest
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch_lcc.errors import SiteError, UnsupportedError
-from torch_lcc.field.tensor import MAX_AXES, MAX_ENTRIES, Shape
-from torch_lcc.protocol.frames import decode_meta, encode_meta, view_of
-from torch_lcc.protocol.text import listed, optionals, quote, typed
+from torch_lcc.errors import UnsupportedError
+from torch_lcc.field.primes import MAX_AXES, MAX_ENTRIES, Shape
+from torch_lcc.protocol.frames import encode_meta, view_of
+from torch_lcc.protocol.text import listed, quote, typed
 
-T = TypeVar("T")
 MAX_PROFILE_BYTES = 4 << 20
 DTYPES = {
     str(dtype): dtype
@@ -44,6 +41,11 @@ class TensorSpec(NamedTuple):
     def of(cls, name: str, x: Tensor) -> TensorSpec:
         if str(x.dtype) not in DTYPES or x.layout != torch.strided:
             raise UnsupportedError(f"{name} must be a dense real tensor, got {x.dtype} {x.layout}")
+        if x.ndim > MAX_AXES or math.prod(max(size, 1) for size in x.shape) > MAX_ENTRIES:
+            raise UnsupportedError(
+                f"{name or 'a tensor'} has shape {tuple(x.shape)}, and the limits are "
+                f"{MAX_AXES} axes and {MAX_ENTRIES:,} entries"
+            )
         return cls(name, x.dtype, tuple(x.shape))
 
     @classmethod
@@ -74,11 +76,6 @@ class Layer(NamedTuple):
     kind: str
     settings: dict[str, str]
 
-    def fits(self, other: Layer) -> bool:
-        """Releases of torch list different settings, so only those that both have count."""
-        common = self.settings.keys() & other.settings.keys()
-        return self[:2] == other[:2] and all(self.settings[k] == other.settings[k] for k in common)
-
     def __str__(self) -> str:
         settings = ", ".join(f"{name}={value}" for name, value in self.settings.items())
         return quote(f"{self.name or 'the model'}: {self.kind}({settings})")
@@ -104,22 +101,6 @@ class Architecture:
             tuple(_layer(*named) for named in net.named_modules()),
         )
 
-    @classmethod
-    def parse(cls, data: object) -> Architecture:
-        parameters, buffers, layers = listed(data, list)
-        return cls(
-            tuple(map(TensorSpec.parse, parameters)),
-            tuple(map(TensorSpec.parse, buffers)),
-            tuple(
-                Layer(
-                    typed(name, str),
-                    typed(kind, str),
-                    {k: typed(v, str) for k, v in typed(settings, dict).items()},
-                )
-                for name, kind, settings in listed(layers, list)
-            ),
-        )
-
     def json(self) -> list[Any]:
         return [[x.json() for x in self.parameters], [x.json() for x in self.buffers], self.layers]
 
@@ -127,19 +108,6 @@ class Architecture:
     def tensors(self) -> tuple[TensorSpec, ...]:
         """In the order of `tensors_of`."""
         return self.parameters + self.buffers
-
-    def difference(self, other: Architecture) -> tuple[str, str] | None:
-        """The first thing that each has where the other has something else."""
-        if self == other:
-            return None
-        for own, others in ((self.parameters, other.parameters), (self.buffers, other.buffers)):
-            for a, b in zip_longest(own, others, fillvalue="nothing"):
-                if a != b:
-                    return str(a), str(b)
-        for mine, theirs in zip_longest(self.layers, other.layers):
-            if mine is None or theirs is None or not mine.fits(theirs):
-                return str(mine or "nothing"), str(theirs or "nothing")
-        return None
 
 
 def tensors_of(net: nn.Module) -> list[Tensor]:
@@ -163,10 +131,13 @@ def joint_digest(digests: Iterable[str]) -> str:
     return hashlib.sha256("".join(digests).encode()).hexdigest()
 
 
+def torch_kind(module: nn.Module) -> type:
+    """The class of torch's that a module derives from."""
+    return next(x for x in type(module).__mro__ if x.__module__.startswith("torch.nn.modules"))
+
+
 def _layer(name: str, module: nn.Module) -> Layer:
-    kind = next(
-        base for base in type(module).__mro__ if base.__module__.startswith("torch.nn.modules")
-    )
+    kind = torch_kind(module)
     settings = {
         key: _setting(getattr(module, key, None)) for key in getattr(kind, "__constants__", ())
     }
@@ -188,7 +159,7 @@ class Profile:
     """A site's description of itself. A field is None where the site has no such thing.
 
     `allow` has the kinds of request that it answers, and `queries` its description of each that it
-    has something for. `held` has the digests of the model's tensors that it was sent earlier, and
+    has something for. `held` has the digests of the model's tensors that need not be sent, and
     `spent` counts its answers under differential privacy.
     """
 
@@ -203,47 +174,3 @@ class Profile:
     def encode(self) -> bytes:
         text = encode_meta({**vars(self), "model": self.model and self.model.json()})
         return text + b" " * (len(text) % 2)  # A payload has an even size.
-
-    @classmethod
-    def decode(cls, data: bytes) -> Profile:
-        """Raises only `ValueError`, whatever the bytes. Each query parses its own description."""
-        fields = decode_meta(data)
-        model, columns, targets = map(fields.get, ("model", "columns", "targets"))
-        return cls(
-            None if model is None else Architecture.parse(model),
-            None if columns is None else listed(columns, str),
-            None if targets is None else listed(targets, str),
-            listed(fields.get("allow"), str),
-            typed(fields.get("queries"), dict),
-            optionals(fields.get("held"), str),
-            max(0, typed(fields.get("spent"), int)),
-        )
-
-
-def common(by_site: Mapping[str, T | None], what: str, advice: str = "") -> T | None:
-    """The value that all sites have that have one. Raises `SiteError`, naming one that differs."""
-    values = {name: value for name, value in by_site.items() if value is not None}
-    if not values:
-        return None
-    usual = Counter(values.values()).most_common(1)[0][0]
-    reference = next(name for name, value in values.items() if value == usual)
-    for name, value in values.items():
-        if value != usual:
-            raise SiteError(
-                f"site {name} has another {what}: {_shown(value)}, where site {reference} has "
-                f"{_shown(usual)}.{advice}"
-            )
-    return usual
-
-
-def of_all(by_site: Mapping[str, T | None], what: str, lack: str) -> T:
-    """As `common`, where every site must have one. The error says that a site "has" `lack`."""
-    for name, value in by_site.items():
-        if value is None:
-            raise SiteError(f"site {name} has {lack}")
-    return cast(T, common(by_site, what))
-
-
-def _shown(value: object) -> str:
-    parts = value if isinstance(value, tuple) else [value]
-    return ", ".join(quote(part) if isinstance(part, str) else str(part) for part in parts)[:500]

@@ -8,11 +8,14 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torch_lcc.field import masks
-from torch_lcc.field.tensor import Field, FieldTensor, Shape, field_of, split
+from torch_lcc.field import seeds
+from torch_lcc.field.packed import Packed
+from torch_lcc.field.primes import Field, Shape, field_of, packed_bytes
+from torch_lcc.field.tensor import FieldTensor, split
 from torch_lcc.program import format
 from torch_lcc.program.format import Program
 from torch_lcc.protocol.frames import MAX_PAYLOAD_BYTES, Kind, encode_meta
+from torch_lcc.protocol.text import optionals
 
 
 @dataclass(frozen=True)
@@ -20,9 +23,10 @@ class Request:
     """The public part of a RUN frame, which is the same for every worker.
 
     `stored` maps inputs of the program to the names of shares. The other inputs travel in the
-    payload, in `bundles`: each is a (primes, entries) array of the listed inputs end to end,
+    payload, in `bundles`: each is the listed inputs, end to end and packed,
     or for the ranks that `seeded` lists for it, a seed.
     A newer request cancels an older one, unless one of them is a `background` request.
+    `serial` numbers the other requests, so that a worker knows one that it has already computed.
     """
 
     program: Program
@@ -32,6 +36,7 @@ class Request:
     step: int = 0
     background: bool = False
     seeded: Sequence[Sequence[int]] = ()
+    serial: int | None = None
     kind: ClassVar[Kind] = Kind.RUN
 
     @cached_property
@@ -45,12 +50,22 @@ class Request:
                 "step": self.step,
                 "background": self.background,
                 "seeded": self.seeded,
+                "serial": self.serial,
             }
         )
 
     @cached_property
+    def length(self) -> int:
+        """The entries of a reply."""
+        return sum(map(math.prod, self.program.output_shapes))
+
+    @property
     def reply_bytes(self) -> int:
-        return 2 * len(self.field.primes) * sum(map(math.prod, self.program.output_shapes))
+        return packed_bytes(self.field, self.length)
+
+    def spares(self, older: object) -> bool:
+        """Whether an older request is still wanted once this one has come."""
+        return self.background
 
     @classmethod
     def parse(cls, meta: dict[str, Any]) -> "Request":
@@ -64,6 +79,7 @@ class Request:
                 format.integers([meta["step"]])[0],
                 bool(meta["background"]),
                 [format.integers(ranks) for ranks in meta["seeded"]],
+                *optionals([meta.get("serial")], int),
             )
         except (KeyError, TypeError) as error:
             raise ValueError("malformed request") from error
@@ -78,17 +94,19 @@ class Request:
 _parse_program = lru_cache(maxsize=64)(format.parse)
 
 
-def unpack(
+def read_bundles(
     payload: Tensor, field: Field, bundles: list[list[Shape]], seeded: Collection[int] = ()
 ) -> Callable[[], list[FieldTensor]]:
     """Check a payload, and return a function that cuts it into its bundles' tensors.
 
-    That expands the seeds of the `seeded` bundles, and copies nothing else.
+    That unpacks them, or expands the seeds of the `seeded` ones.
     """
-    primes = len(field.primes)
     lengths = [sum(map(math.prod, shapes)) for shapes in bundles]
-    sizes = [masks.SEED_WORDS if i in seeded else primes * n for i, n in enumerate(lengths)]
-    if sum(sizes) != len(payload) or 2 * primes * sum(lengths) > MAX_PAYLOAD_BYTES:
+    sizes = [
+        seeds.SEED_WORDS if i in seeded else packed_bytes(field, n) // 2
+        for i, n in enumerate(lengths)
+    ]
+    if sum(sizes) != len(payload) or 2 * len(field.primes) * sum(lengths) > MAX_PAYLOAD_BYTES:
         raise ValueError("a payload does not match its shapes")
 
     def cut() -> list[FieldTensor]:
@@ -96,9 +114,9 @@ def unpack(
         parts = payload.split_with_sizes(sizes) if len(sizes) > 1 else [payload][: len(sizes)]
         for index, (part, shapes, length) in enumerate(zip(parts, bundles, lengths, strict=True)):
             if index in seeded:
-                tensors += split(masks.expand(part, field, (length,)), shapes)
+                tensors += split(seeds.expand(part, field, (length,)), shapes)
             else:
-                tensors += split(FieldTensor(field, part.view(primes, length)), shapes)
+                tensors += split(Packed(field, part, (length,)).unpacked(), shapes)
         return tensors
 
     return cut

@@ -12,34 +12,42 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, cast
+
+from torch import nn
 
 from torch_lcc.field.masks import SEED_BYTES
-from torch_lcc.field.tensor import Field, field_of
+from torch_lcc.field.primes import Field, field_of, packed_bytes
 from torch_lcc.protocol.agreement import Agreement
-from torch_lcc.protocol.frames import Kind, encode_meta
+from torch_lcc.protocol.frames import NONCE_BYTES, WINDOW, Kind, encode_meta
 from torch_lcc.protocol.sealing import OVERHEAD_BYTES
 from torch_lcc.protocol.text import listed, optionals, typed
 
-NONCE_BYTES = 16
 MAX_SHARE_BYTES, MAX_REQUEST_BYTES = 1 << 30, 16 << 20
 if TYPE_CHECKING:  # A site that offers no polynomial never loads it.
     from torch_lcc.protocol.formula import Formula
 
 
-class Encoding(Protocol):
-    """How a site's answer lies in the field: `length` entries of the result for each shard."""
+class Sized(Protocol):
+    """A piece of an answer: `length` entries of the result for each shard."""
 
     @property
     def field(self) -> Field: ...
     @property
-    def shards(self) -> int: ...
-    @property
     def length(self) -> int: ...
+
+
+class Encoding(Protocol):
+    """How a site's answer lies in the field."""
+
+    @property
+    def pieces(self) -> Sequence[Sized]: ...
+    @property
+    def shards(self) -> int: ...
     @property
     def degree(self) -> int: ...
     @property
-    def exponents(self) -> Sequence[int | None]: ...
+    def exponents(self) -> Sequence[float | None]: ...
     @property
     def formula(self) -> Formula | None: ...
 
@@ -58,6 +66,15 @@ class QueryCall:
     trainable: tuple[int, ...] = ()
     details: tuple[Any, ...] = ()
 
+    @classmethod
+    def of(cls, kind: str, name: str, net: nn.Module | None, trains: bool) -> QueryCall:
+        """For a model as it is now, whose gradient is wanted if it `trains`."""
+        if net is None:
+            return cls(kind=kind, name=name)
+        modes = "".join(str(int(module.training)) for module in net.modules())
+        trainable = tuple(i for i, p in enumerate(net.parameters()) if p.requires_grad and trains)
+        return cls(kind=kind, name=name, modes=modes, trainable=trainable)
+
 
 @dataclass(frozen=True, kw_only=True)
 class SiteRequest:
@@ -71,7 +88,7 @@ class SiteRequest:
     sites: tuple[int, ...]
     nonces: tuple[str, ...]
     keys: tuple[str | None, ...]
-    exponents: tuple[int | None, ...]
+    exponents: tuple[float | None, ...]
     repeats: str | None
     salt: str
     step: int
@@ -105,27 +122,33 @@ class SiteRequest:
         """A digest of what is computed, by whom, and at the weights with this digest."""
         return _digest([vars(self.call), self.sites, weights])
 
-    def for_workers(self, agreement: Agreement, encoding: Encoding, weights: str) -> SumRequest:
-        """The workers' request, for the weights with this digest."""
-        return SumRequest(
-            agreement.fingerprint,
-            self.call.kind,
-            self.sites,
-            self.nonces,
-            self.keys,
-            encoding.field.primes,
-            encoding.shards,
-            agreement.plan.privacy,
-            encoding.length,
-            _digest([self.salt, self.content(weights), self.exponents, self.repeats]),
-            self.step,
-            encoding.formula,
-        )
+    def for_workers(
+        self, agreement: Agreement, encoding: Encoding, weights: str
+    ) -> list[SumRequest]:
+        """The workers' request for each piece, at the weights with this digest."""
+        commitment = _digest([self.salt, self.content(weights), self.exponents, self.repeats])
+        parties = agreement.fingerprint, self.call.kind, self.sites, self.nonces, self.keys
+        return requests_for(parties, encoding, agreement.plan.privacy, commitment, self.step)
+
+
+def requests_for(
+    parties: tuple[str, str, tuple[int, ...], tuple[str, ...], tuple[str | None, ...]],
+    encoding: Encoding,
+    privacy: int,
+    commitment: str,
+    step: int,
+) -> list[SumRequest]:
+    """One for each piece. `parties` has the first five fields of a `SumRequest`."""
+    code, formula = (encoding.shards, privacy), encoding.formula
+    return [
+        SumRequest(*parties, x.field.primes, *code, x.length, commitment, step, index, formula)
+        for index, x in enumerate(encoding.pieces)
+    ]
 
 
 def contribution_bytes(request: SumRequest, site: int) -> int:
     """The size of a site's answer: its next nonce, then a sealed share for each worker."""
-    return NONCE_BYTES + max((place.stop for place in request.places(site).values()), default=0)
+    return NONCE_BYTES + request.upload_bytes(site)
 
 
 def _digest(data: object) -> str:
@@ -134,7 +157,7 @@ def _digest(data: object) -> str:
 
 @dataclass(frozen=True)
 class SumRequest:
-    """What every worker is told of a sum.
+    """What every worker is told of one `piece` of a sum.
 
     `sites` are indices into the agreement's, with one of `nonces` from each.
 
@@ -155,6 +178,7 @@ class SumRequest:
     length: int
     commitment: str
     step: int
+    piece: int
     formula: Formula | None = None
 
     kind: ClassVar[Kind] = Kind.SUM
@@ -174,19 +198,26 @@ class SumRequest:
 
     @property
     def reply_bytes(self) -> int:
-        return 2 * len(self.primes) * self.length
+        return packed_bytes(self.field, self.length)
 
     @cached_property
     def seeded(self) -> list[int]:
-        """T ranks, present if possible, whose shares are just random and so travel as seeds."""
-        ranks = range(1, len(self.keys) + 1)
-        return sorted(ranks, key=lambda rank: self.keys[rank - 1] is None)[: self.privacy]
+        """T ranks whose shares are just random, and so travel as seeds. They take turns."""
+        present = [rank for rank, key in enumerate(self.keys, 1) if key is not None]
+        absent = [rank for rank, key in enumerate(self.keys, 1) if key is None]
+        turn = (self.step + self.piece) * self.privacy % max(1, len(present))
+        return [*present[turn:], *present[:turn], *absent][: self.privacy]
+
+    def spares(self, older: object) -> bool:
+        """Whether an older request is still wanted once this one has come."""
+        same = isinstance(older, SumRequest) and older.commitment == self.commitment
+        return same and 0 < abs(cast(SumRequest, older).piece - self.piece) < WINDOW
 
     def share_length(self, site: int) -> int:
         return self.length + (self.formula.entries[site] if self.formula else 0)
 
     def share_bytes(self, site: int) -> int:
-        return 2 * len(self.primes) * self.share_length(site)
+        return packed_bytes(self.field, self.share_length(site))
 
     def sealed_bytes(self, site: int, rank: int) -> int:
         return OVERHEAD_BYTES + (SEED_BYTES if rank in self.seeded else self.share_bytes(site))
@@ -198,6 +229,9 @@ class SumRequest:
             places[rank] = slice(start, start := start + self.sealed_bytes(site, rank))
         return places
 
+    def upload_bytes(self, site: int) -> int:
+        return max((place.stop for place in self.places(site).values()), default=0)
+
     @cached_property
     def meta(self) -> bytes:
         fields: dict[str, object] = {name: getattr(self, name) for name in self.__match_args__}
@@ -206,26 +240,3 @@ class SumRequest:
     @cached_property
     def digest(self) -> bytes:
         return hashlib.sha256(self.meta).digest()
-
-    @classmethod
-    def parse(cls, meta: dict[str, Any]) -> SumRequest:
-        """Raises only `ValueError`, whatever the object."""
-        formula = meta.get("formula")
-        if formula is not None:
-            from torch_lcc.protocol.formula import Formula
-
-            formula = Formula.parse(formula)
-        return cls(
-            typed(meta.get("agreement"), str),
-            typed(meta.get("query"), str),
-            listed(meta.get("sites"), int),
-            listed(meta.get("nonces"), str),
-            optionals(meta.get("keys"), str),
-            field_of(listed(meta.get("primes"), int)).primes,
-            typed(meta.get("shards"), int),
-            typed(meta.get("privacy"), int),
-            typed(meta.get("length"), int),
-            typed(meta.get("commitment"), str),
-            typed(meta.get("step"), int),
-            formula,
-        )

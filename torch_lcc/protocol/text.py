@@ -44,6 +44,11 @@ def optionals(value: object, kind: type[T]) -> tuple[T | None, ...]:
     return tuple(None if item is None else typed(item, kind) for item in items)
 
 
+def texts_by_name(value: object) -> dict[str, str]:
+    """A JSON object whose values are text."""
+    return {name: typed(text, str) for name, text in typed(value, dict).items()}
+
+
 Address = tuple[str, int]
 
 
