@@ -31,6 +31,7 @@ def weights(job):
     return [p.tolist() for p in job.model.parameters()]
 
 
+@pytest.mark.programs
 def test_one_host_with_a_process_group_a_killed_worker_and_a_second_cluster(tmp_path, small):
     path = script(
         tmp_path,
@@ -71,6 +72,7 @@ OWNER = """
 """
 
 
+@pytest.mark.programs
 @pytest.mark.parametrize("backend", ["static", "c10d"])
 def test_three_nodes_of_which_one_is_killed_and_replaced(tmp_path, small, backend):
     keys.save(keys.generate(["a"] * 4 + ["b"]), tmp_path / "keys")

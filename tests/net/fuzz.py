@@ -13,7 +13,7 @@ import torch
 
 import torch_lcc as lcc
 from torch_lcc.launch import keys
-from torch_lcc.net.dialer import Dismissed
+from torch_lcc.net.endpoint import Dismissed
 from torch_lcc.net.holdings import Parcel
 from torch_lcc.net.link import Link, Mailbox, Violation
 from torch_lcc.program import format, interpreter

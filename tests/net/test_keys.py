@@ -79,7 +79,7 @@ def test_a_server_must_be_named_owner(monkeypatch):
             tls.issue(name, key.public_key(), "root", key) for name in ("root", "other", "worker-1")
         )
     ends = (tls.context(x is server, authority, x, to_pem(key)) for x in (server, client))
-    with pytest.raises(tls.TlsError, match="not the owner's"):
+    with pytest.raises(tls.TlsError, match="not the listener's"):
         handshake(*ends)
 
 

@@ -17,10 +17,10 @@ import torch
 import torch.distributed as dist
 
 from torch_lcc.launch.helper import HelperProcess, requests, respond
+from torch_lcc.launch.torch_internals import gloo_pair
 from torch_lcc.net.sockets import LOOPBACK, is_wildcard, local_host_towards
 from torch_lcc.protocol.frames import view_of
 from torch_lcc.protocol.text import Address
-from torch_lcc.torch_internals import gloo_pair
 
 _PIECE = 1 << 20
 # The store retries by itself for several times this long, and nothing can interrupt it.

@@ -17,8 +17,8 @@ import torch.distributed as dist
 from torch_lcc.errors import ClusterError
 from torch_lcc.launch import keys
 from torch_lcc.launch.keys import Identity
+from torch_lcc.launch.torch_internals import default_store, default_store_host
 from torch_lcc.net.sockets import LOOPBACK, is_loopback, local_host_towards, outward_host
-from torch_lcc.torch_internals import default_store, default_store_host
 
 LOCAL_DOMAIN = "local"
 # The owner may load data for a long time before it opens its cluster.
@@ -128,7 +128,7 @@ class Launch:
 
         def write() -> None:
             try:
-                self._open_store(datetime.timedelta(seconds=timeout)).set("owner", json.dumps(hint))
+                self.open_store(datetime.timedelta(seconds=timeout)).set("owner", json.dumps(hint))
                 errors.append(None)
             except (RuntimeError, ValueError, OSError) as error:
                 errors.append(error)
@@ -147,7 +147,7 @@ class Launch:
 
     def await_owner(self) -> Announcement:
         try:
-            store = self._open_store(_STORE_WAIT)
+            store = self.open_store(_STORE_WAIT)
             store.wait(["owner"], _OWNER_WAIT)
             hint = json.loads(store.get("owner"))
             folder = hint["keys"] and str(hint["keys"])
@@ -158,7 +158,8 @@ class Launch:
                 "with the owner's key."
             ) from error
 
-    def _open_store(self, timeout: datetime.timedelta) -> "dist.Store":
+    def open_store(self, timeout: datetime.timedelta) -> "dist.Store":
+        """The launcher's store, under a prefix for this start of the job."""
         if dist.is_initialized():
             store = default_store()
         else:

@@ -10,7 +10,8 @@ import threading
 
 import torch
 
-from torch_lcc import clock, machine
+from torch_lcc import clock
+from torch_lcc.launch.limits import cores
 from torch_lcc.torch_internals import start_openmp_team
 
 LINGER_SECONDS = 0.2
@@ -26,7 +27,7 @@ class _Crowd:
         self._until = clock.now() + LINGER_SECONDS
         threads, present = torch.get_num_threads(), self._thread and self._thread.is_alive()
         if threads > 1 and not present:
-            size = max(2, machine.cores() - threads + 2)
+            size = max(2, cores() - threads + 2)
             self._thread = threading.Thread(
                 target=self._stay, args=(size,), name="torch_lcc crowd", daemon=True
             )

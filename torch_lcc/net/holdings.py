@@ -5,13 +5,14 @@ changes this; other threads may ask it questions.
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
-
-from torch import Tensor
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch_lcc import clock
 from torch_lcc.protocol import frames
 from torch_lcc.protocol.frames import Kind
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 # A worker that finished rounds have left this far behind gets no more shares until it catches up,
 # and is then repaired.
@@ -28,11 +29,11 @@ class Parcel(NamedTuple):
     name: int
     family: tuple[int, ...]
     meta: bytes
-    residues: Tensor
+    payload: "Tensor"
 
     @property
     def size(self) -> int:
-        return _OVERHEAD_BYTES + self.residues.nbytes
+        return _OVERHEAD_BYTES + self.payload.nbytes
 
 
 class _Refusal(NamedTuple):
@@ -99,8 +100,8 @@ class Holdings:
         ):
             return False
         self._unconfirmed[parcel.name] = self._unsent[parcel.name] = parcel
-        self.holds[parcel.name] = parcel.residues.nbytes
-        self._bytes_held += parcel.residues.nbytes
+        self.holds[parcel.name] = parcel.payload.nbytes
+        self._bytes_held += parcel.payload.nbytes
         self.backlog += parcel.size
         self._waiting_since = self._waiting_since or clock.now()
         return True
@@ -123,7 +124,7 @@ class Holdings:
             names, self._freed = self._freed, []
             return frames.note(Kind.FREE, names=names)
         parcel = self._unsent[next(iter(self._unsent))]
-        buffers = frames.frame(Kind.STORE, parcel.meta, [parcel.residues])
+        buffers = frames.frame(Kind.STORE, parcel.meta, [parcel.payload])
         del self._unsent[parcel.name]
         self._sent += 1
         self._turns[parcel.name] = self._sent

@@ -1,33 +1,31 @@
-"""The listening side, for an owner or a coordinator: one thread that does all its I/O.
+"""The listening side, for an owner, a coordinator or a relay: one thread that does all its I/O.
 
 Other threads post work to it and read mailboxes, so no other party can block them, and an interrupt
 in one of them cannot leave half a frame on a link.
 """
+
+from __future__ import annotations
 
 import contextlib
 import os
 import selectors
 import socket
 import threading
-import weakref
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Protocol
 
-import numpy as np
-import torch
-from torch import Tensor
-
 from torch_lcc import clock, machine
-from torch_lcc.net import sockets, tls
+from torch_lcc.net import processes, sockets, tls
+from torch_lcc.net.bell import Bell
 from torch_lcc.net.holdings import Parcel
-from torch_lcc.net.link import Event, Farewell, Link, Mailbox, Outcome, Violation
+from torch_lcc.net.link import LEFT, Event, Farewell, Link, Mailbox, Outcome, Violation
 from torch_lcc.net.roster import REFUSED, Roster, Status, log
 from torch_lcc.net.sockets import peer_host
-from torch_lcc.net.stream import cause_of, linger
+from torch_lcc.net.stream import Reader, cause_of, linger
 from torch_lcc.protocol import frames
-from torch_lcc.protocol.frames import Kind
+from torch_lcc.protocol.frames import Header, Kind
 
 # The rank of the party that listens.
 _SELF = 0
@@ -60,18 +58,48 @@ class Gate(Protocol):
         """False once nobody can come back."""
 
 
+class Router(Protocol):
+    """What a relay adds to a hub. Both methods run on the hub's thread."""
+
+    def read_post(self, link: Link, header: Header) -> Reader:
+        """Read the rest of a frame that a party has sent unasked."""
+
+    def review(self, hub: Hub) -> None:
+        """Act on whatever has changed. It is called after every read, and ten times a second."""
+
+
+class Memory:
+    """Where a hub puts replies: plain bytes, unless a subclass gives tensors."""
+
+    def allocate(self, size: int) -> frames.Payload:
+        return memoryview(bytearray(size))
+
+    def review(self) -> None:
+        """Called ten times a second."""
+
+    def clear(self) -> None:
+        """Called when the hub ends."""
+
+
 class Hub:
     """Admits the parties that dial `listener`, sends them requests and delivers their answers."""
 
-    def __init__(self, listener: socket.socket, gate: Gate, roster: Roster) -> None:
-        self.roster = roster
-        # Set whenever a worker may have come to lack a share.
-        self.changed = threading.Event()
-        # Set whenever a worker has said something.
-        self.heard = threading.Event()
+    def __init__(
+        self,
+        listener: socket.socket,
+        gate: Gate,
+        roster: Roster,
+        memory: Memory,
+        router: Router | None = None,
+    ) -> None:
+        self.roster, self._router = roster, router
+        # Rung whenever a worker may have come to lack a share.
+        self.changed = Bell()
+        # Rung whenever a worker has said something.
+        self.heard = Bell()
         self.running = True
         self._listener, self._context, self._gate = listener, gate.context(), gate
-        self._reviewed, self._farewell, self._spares = 0.0, True, Spares()
+        self._reviewed, self._farewell, self._memory = 0.0, True, memory
         self._links: dict[Link, int] = {}
         # Each open request, with the ranks that were asked.
         self._mailboxes: dict[Mailbox, set[int]] = {}
@@ -86,7 +114,10 @@ class Hub:
         self._thread.start()
 
     def ask(
-        self, mailbox: Mailbox, payloads: Mapping[int, Sequence[Tensor]], on: Link | None = None
+        self,
+        mailbox: Mailbox,
+        payloads: Mapping[int, Sequence[frames.Payload]],
+        on: Link | None = None,
     ) -> None:
         """Send the request to these ranks. One that is meant `on` a link goes on no later one."""
 
@@ -125,7 +156,7 @@ class Hub:
             for rank, parcel in parcels.items() if wanted() else ():
                 member = self.roster.members[rank]
                 if not (member.may_answer and member.holdings.store(parcel)):
-                    self.changed.set()
+                    self.changed.ring()
 
         self.post(work)
 
@@ -171,8 +202,8 @@ class Hub:
 
     def catch_up(self) -> None:
         """Wait until all that was posted has been done."""
-        done = threading.Event()
-        self.post(done.set)
+        done = Bell()
+        self.post(done.ring)
         while self.running and not done.wait(_REVIEW_SECONDS):
             pass
 
@@ -192,16 +223,16 @@ class Hub:
             if self._farewell:
                 self._say_farewell()
         except Exception:
-            log.exception("the owner's network thread stopped")
+            log.exception("the %s's network thread stopped", self.roster.listener)
         finally:
             self.running = False
-            self.changed.set()
+            self.changed.ring()
             for link in self._links:
                 link.close()
             for member in self.roster.members.values():
                 member.holdings.clear()
             self._work.clear()
-            self._spares.clear()
+            self._memory.clear()
             with contextlib.suppress(OSError):
                 self._listener.shutdown(socket.SHUT_RDWR)  # Reaches copies that native code forked.
             for resource in (self._selector, self._listener, self._bell, self._ringer):
@@ -210,7 +241,7 @@ class Hub:
     def _say_farewell(self) -> None:
         """A worker that misses this takes the end of the job for a broken link."""
         for link in self._links:
-            link.stream.say(Kind.BYE)
+            link.say_farewell()
         members = [member for member in self.roster.members.values() if member.link]
         seconds = _FAREWELL_SECONDS / (10 if all(member.local for member in members) else 1)
         linger([link.stream for link in self._links if link.rank], seconds)
@@ -223,11 +254,13 @@ class Hub:
                 self._accept()
             elif ready & selectors.EVENT_READ and key.data in self._links:
                 self._attend(key.data, key.data.stream.receive)
-                self.heard.set()
+                self.heard.ring()
                 if key.data.failure and key.data in self._links:
                     self.roster.report_trouble(key.data.rank)
         if clock.now() - self._reviewed >= _REVIEW_SECONDS:
             self._review()
+        if self._router:
+            self._router.review(self)
         while self._work:
             self._work.popleft()()
         # The shortest upload goes first, so that its worker starts and its buffer is freed early.
@@ -254,12 +287,13 @@ class Hub:
     def _review(self) -> None:
         """Notice what no socket reports."""
         self._reviewed = clock.now()
-        self._spares.review()
+        self._memory.review()
         for link in list(self._links):
             if not link.rank and self._reviewed - link.opened > _STRANGER_SECONDS:
                 self._drop(link)
             elif link.rank:
-                self._attend(link, link.stream.require_peer)
+                link.stream.beat()
+                self._attend(link, link.stream.check)
         for rank, member in self.roster.members.items():
             awaited = member.link is None and member.may_answer
             if awaited and not self.roster.bury_if_ended(rank) and not self._gate.passable():
@@ -281,9 +315,11 @@ class Hub:
     def _lose(self, link: Link, error: Exception) -> None:
         cause = cause_of(error)
         if machine.is_out_of_memory(error):
-            cause = "the owner ran out of memory"
+            cause = f"the {self.roster.listener} ran out of memory"
             self.announce(_SELF, Outcome.NO_ROOM)
-        if isinstance(error, Farewell):
+        # A study's worker keeps nothing, so its next process is as good as this one.
+        replaceable = self.roster.in_study and link.rank in self.roster.workers and cause != LEFT
+        if isinstance(error, Farewell) and not replaceable:
             self.roster.bury(link.rank, cause)
         elif link.rank:
             self.roster.mark(link.rank, Status.CUT_OFF, cause)
@@ -298,7 +334,10 @@ class Hub:
         with contextlib.suppress(OSError):
             with sockets.no_fork:
                 sock = sockets.withhold(self._listener.accept()[0])
-            link = Link(sock, peer_host(sock), self._context, self._greet, self._spares.allocate)
+            posts = self._router.read_post if self._router else None
+            link = Link(
+                sock, peer_host(sock), self._context, self._greet, self._memory.allocate, posts
+            )
             self._selector.register(sock, selectors.EVENT_READ, link)
             self._links[link] = selectors.EVENT_READ
 
@@ -307,11 +346,21 @@ class Hub:
         if rank not in roster.members:
             raise ConnectionRefusedError
         member = roster.members[rank]
+        if hello.get("ping"):  # It is never admitted, since its key may be in use.
+            if refusal := roster.refusal(rank, sockets.LOOPBACK, hello):
+                link.stream.say(Kind.BYE, reason=refusal)
+            else:
+                link.stream.say(Kind.WELCOME, **self._gate.welcome(rank, False))
+            raise ConnectionRefusedError
+        if hello.get("proxied"):
+            link.host = processes.behind(link.host, hello.get("space"))
         if refusal := roster.refusal(rank, link.host, hello) or self._gate.refusal(rank, hello):
             if member.link is None:
                 self.roster.bury(rank, REFUSED + refusal)
             link.stream.say(Kind.BYE, reason=refusal)
             raise ConnectionRefusedError
+        if member.link and member.link.hello.get("instance", False) == hello.get("instance"):
+            self._drop(member.link)  # Even if this greeting is a stale one, it will dial again.
         same_process = roster.recognises(rank, link, hello)
         if member.link is not None:
             self._drop(member.link, "another process joined with its key", final=True)
@@ -319,7 +368,7 @@ class Hub:
         keep = roster.admit(rank, link, hello, same_process)
         link.stream.say(Kind.WELCOME, **settings, ticket=member.ticket, keep=keep)
         self.announce(rank, Outcome.READY)
-        self.changed.set()
+        self.changed.ring()
 
     def _drop(self, link: Link, reason: str | None = None, final: bool = False) -> None:
         if reason is not None:
@@ -330,43 +379,6 @@ class Hub:
         if link.rank:
             self.roster.members[link.rank].link = None
             self.announce(link.rank, Outcome.GONE)
-
-
-_LEAST_BYTES = 16 << 20
-_IDLE_SECONDS = 20
-
-
-class Spares:
-    """Buffers for large replies, used again since clearing new pages costs more than decrypting.
-
-    It never holds more than were in use at once. Only the hub's thread calls it.
-    """
-
-    def __init__(self) -> None:
-        self._free: list[np.ndarray] = []
-        self._used = 0.0
-
-    def allocate(self, size: int) -> Tensor:
-        if size < _LEAST_BYTES:
-            return frames.allocate(size)
-        self._used, free = clock.now(), self._free
-        fitting = [(x.nbytes, index) for index, x in enumerate(free) if x.nbytes >= size]
-        if fitting:
-            buffer = free.pop(min(fitting)[1])
-        else:
-            free.clear()
-            buffer = frames.allocate(size).numpy()
-        part = buffer[: size // 2]
-        # The tensor's memory keeps `part` alive, and any thread may be the one to drop it.
-        weakref.finalize(part, free.append, buffer)
-        return torch.from_numpy(part)
-
-    def review(self) -> None:
-        if clock.now() - self._used > _IDLE_SECONDS:
-            self.clear()
-
-    def clear(self) -> None:
-        self._free = []
 
 
 def close_from_anywhere(stack: contextlib.ExitStack, pid: int) -> None:

@@ -1,5 +1,7 @@
 """The listening side's end of one connection, and the mailboxes to which it delivers answers."""
 
+from __future__ import annotations
+
 import enum
 import socket
 from collections import deque
@@ -7,8 +9,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from queue import SimpleQueue
 from typing import Any, NamedTuple, Protocol
-
-from torch import Tensor
 
 from torch_lcc import clock
 from torch_lcc.net import tls
@@ -37,6 +37,17 @@ class Question(Protocol):
     def background(self) -> bool: ...
 
 
+@dataclass(frozen=True)
+class Prompt:
+    """A `Question` whose JSON is already written, and that reads no kept share."""
+
+    kind: Kind
+    meta: bytes
+    reply_bytes: int
+    stored: Mapping[int, int] = field(default_factory=dict)
+    background: bool = True
+
+
 class Outcome(enum.Enum):
     """What became of a request to one party."""
 
@@ -44,7 +55,7 @@ class Outcome(enum.Enum):
     MISSING = "lacks a share"
     FAILED = "failed"
     GONE = "is not connected"
-    NO_ROOM = "sent more than the owner has memory for"
+    NO_ROOM = "sent more than there is memory for"
     READY = "can be asked again"
 
 
@@ -53,7 +64,7 @@ class Event(NamedTuple):
 
     rank: int
     outcome: Outcome
-    payload: Tensor | None = None  # Of a reply.
+    payload: Any = None  # Of a reply, in the room that the hub's `Memory` gave.
     reason: str = ""  # For a failure.
 
 
@@ -78,6 +89,8 @@ class Mailbox:
 _MAX_REMEMBERED = 1024
 _ANSWERS = (Kind.RESULT, Kind.MISSING, Kind.FAILED)
 _RECEIPTS = (Kind.KEPT, Kind.FULL)
+_POSTS = (Kind.SHARES, Kind.NOTE)
+LEFT = "has left"
 NO_MEMORY_FOR_SHARE = "no memory for a share"
 
 
@@ -102,6 +115,7 @@ class Link:
     """One connection that a hub accepted. Only the hub's thread changes it.
 
     `greet` gets the other party's HELLO. It sets `rank` and `holdings`, or raises `OSError`.
+    `read_post` reads the frames that a peer sends unasked.
     """
 
     def __init__(
@@ -109,8 +123,9 @@ class Link:
         sock: socket.socket,
         host: str,
         context: tls.Context,
-        greet: "Callable[[Link, dict[str, Any]], None]",
-        allocate: Callable[[int], Tensor] = frames.allocate,
+        greet: Callable[[Link, dict[str, Any]], None],
+        allocate: Callable[[int], frames.Payload] = frames.allocate,
+        read_post: Callable[[Link, Header], Reader] | None = None,
     ) -> None:
         self.stream = Stream(sock, context, self._read)
         self.host = host
@@ -122,8 +137,9 @@ class Link:
         self.waiting_since: float | None = None
         # Why the worker could not do the last thing that it was asked, until it next replies.
         self.failure = ""
-        self._greet, self._allocate = greet, allocate
-        self._queue: deque[tuple[Mailbox, Sequence[Tensor]]] = deque()
+        self._greet, self._allocate, self._read_post = greet, allocate, read_post
+        self._news: dict[object, list[memoryview]] = {}
+        self._queue: deque[tuple[Mailbox, Sequence[frames.Payload]]] = deque()
         self._sequence = 0
         self._asked: dict[int, _Asked] = {}
         self._mailboxes: dict[int, Mailbox] = {}
@@ -133,12 +149,22 @@ class Link:
 
     @property
     def idle(self) -> bool:
-        return not self._queue and not self.holdings.has_news and self.stream.drained
+        return not (self._queue or self._news or self.holdings.has_news) and self.stream.drained
 
-    def ask(self, mailbox: Mailbox, payload: Sequence[Tensor]) -> None:
+    def ask(self, mailbox: Mailbox, payload: Sequence[frames.Payload]) -> None:
         if self._can_answer(mailbox):
             self._queue.append((mailbox, payload))
             self.waiting_since = self.waiting_since or clock.now()
+
+    def tell(self, topic: object, frame: list[memoryview]) -> None:
+        """Queue a frame in place of an unsent one on that topic, so that none pile up."""
+        self._news.pop(topic, None)
+        self._news[topic] = frame
+
+    def say_farewell(self) -> None:
+        for frame in self._news.values():
+            self.stream.write(frame)
+        self.stream.say(Kind.BYE)
 
     def forget(self, mailbox: Mailbox) -> None:
         """Drop a finished request, if it has not left yet."""
@@ -152,6 +178,8 @@ class Link:
         # Shares go first, since a request may need them.
         if self.stream.drained and self.holdings.has_news:
             self.stream.write(self.holdings.next_frame())
+        elif self.stream.drained and self._news:
+            self.stream.write(self._news.pop(next(iter(self._news))))
         elif self.stream.drained and self._queue:
             mailbox, payload = self._queue.popleft()
             if self._can_answer(mailbox):  # A share may have been refused or freed since.
@@ -162,6 +190,7 @@ class Link:
     def close(self) -> None:
         self.stream.close()
         self._queue.clear()
+        self._news.clear()
         self._mailboxes.clear()
 
     def _can_answer(self, mailbox: Mailbox) -> bool:
@@ -189,6 +218,9 @@ class Link:
     def _read(self) -> Reader:
         while True:
             header = yield from frames.read_header()
+            if self._read_post and self.rank and header.kind in _POSTS:
+                yield from self._read_post(self, header)
+                continue
             asked = self._accept(header)
             try:
                 meta = yield from frames.read_meta(header)
@@ -197,7 +229,7 @@ class Link:
             if header.kind == Kind.HELLO:
                 self._greet(self, meta)
             elif header.kind == Kind.BYE:
-                raise Farewell(f"it said {quote(meta.get('reason'))}")
+                raise Farewell(f"it said {quote(meta['reason'])}" if "reason" in meta else LEFT)
             elif header.kind in _RECEIPTS:
                 self.failure = self.failure if header.kind == Kind.KEPT else NO_MEMORY_FOR_SHARE
                 self.holdings.take_receipt(header.kind == Kind.KEPT)

@@ -1,4 +1,4 @@
-"""What the owner or coordinator knows about each party, and who may join."""
+"""What the owner, coordinator or relay knows about each party, and who may join."""
 
 import contextlib
 import enum
@@ -11,15 +11,27 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from torch_lcc import clock, machine
+from torch_lcc import clock
+from torch_lcc.net import processes
+from torch_lcc.net.dialer import to_terminal
 from torch_lcc.net.holdings import Holdings
-from torch_lcc.net.link import Link
+from torch_lcc.net.link import LEFT, Link
 from torch_lcc.net.sockets import is_loopback
 from torch_lcc.protocol.frames import digest
 from torch_lcc.protocol.text import quote
 from torch_lcc.version import __version__
 
+
+class _LastResort(logging.Handler):
+    """Prints warnings with the time, unless the program has set up its own logging."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not logging.root.handlers and log.handlers == [self]:
+            to_terminal(self.format(record))
+
+
 log = logging.getLogger("torch_lcc")
+log.addHandler(_LastResort(logging.WARNING))
 
 # A link that is back within this time is not worth a warning.
 _BLIP_SECONDS = 2
@@ -80,7 +92,7 @@ class Member:
     @property
     def process_ended(self) -> bool:
         pid = self.pid
-        return self.local and pid is not None and not machine.alive(pid)
+        return self.local and pid is not None and not processes.alive(pid)
 
     @property
     def silence(self) -> float:
@@ -90,7 +102,8 @@ class Member:
         return 0.0 if since is None else clock.now() - since
 
     def __str__(self) -> str:
-        return self.status.value + (f" ({self.reason})" if self.reason else "")
+        because = f" ({self.reason})" if self.reason else ""
+        return LEFT if self.reason == LEFT else self.status.value + because
 
 
 class Roster:
@@ -109,16 +122,21 @@ class Roster:
         address: str = "",
         launched: bool = False,
         sites: Sequence[str] = (),
+        listener: str = "owner",
     ) -> None:
         self.workers = range(1, workers + 1)
         self.members = {rank: Member("worker", rank) for rank in self.workers}
         self.members |= {rank: Member("site", name) for rank, name in enumerate(sites, workers + 1)}
         # The most workers that one remote address may hold, once a plan has set it.
         self.host_limit = host_limit
-        self.address, self._launched = address, launched
+        self.address, self._launched, self.listener = address, launched, listener
         self._hosts: defaultdict[str, set[int]] = defaultdict(set)
         self._warned: dict[object, float] = {}
         self._lock = threading.RLock()
+
+    @property
+    def in_study(self) -> bool:
+        return self.listener != "owner"
 
     @property
     def pids(self) -> dict[int, int]:
@@ -139,7 +157,7 @@ class Roster:
             return "it was caught lying"
         if hello.get("version") != __version__:
             theirs = quote(hello.get("version"))
-            return f"it runs torch_lcc {theirs} and the owner runs {__version__!r}"
+            return f"it runs torch_lcc {theirs} and the {self.listener} runs {__version__!r}"
         if not is_loopback(host):
             with self._lock:
                 ranks = self._hosts[host] | {rank}
@@ -153,14 +171,7 @@ class Roster:
         member = self.members[rank]
         if member.ticket is not None and hello.get("ticket") == digest(member.ticket):
             return True
-        first = member.link
-        # The first may be this very process, if its link broke before the ticket reached it.
-        if (
-            first
-            and member.pid
-            and (first.host, member.pid) != (link.host, hello.get("pid"))
-            and not member.process_ended
-        ):
+        if (first := member.link) and member.pid and not member.process_ended:
             self._warn(
                 ("rival", rank),
                 f"{member.role} %s's key is in two processes: one at %s joined while one at %s was "
@@ -177,7 +188,7 @@ class Roster:
         with self._lock:
             if not same_process:
                 pid = pid if type(pid) is int and 0 < pid <= _MAX_PID else None
-                here = self._launched and hello.get("space") == machine.process_space()
+                here = self._launched and hello.get("space") == processes.process_space()
                 member.local = here or (member.local and pid == member.pid)
                 member.pid, member.ticket = pid, secrets.token_hex(16)
             link.rank, link.holdings, link.hello = rank, member.holdings, hello
@@ -208,7 +219,7 @@ class Roster:
     def bury(self, rank: int, reason: str) -> None:
         """The member's process is known to be gone, and its shares with it."""
         self.mark(rank, Status.DEAD, reason)
-        self.members[rank].ticket = None
+        self.members[rank].ticket, self.members[rank].since = None, clock.now()
         self.members[rank].holdings.clear()
 
     @contextlib.contextmanager
@@ -230,7 +241,7 @@ class Roster:
             log.warning(f"{member.role} %s %s and is set aside", member.label, str(member))
         else:
             # A worker that restarts in a loop must not fill the log.
-            loud = status is Status.DEAD and member.deaths <= 10
+            loud = status is Status.DEAD and member.deaths <= 10 and reason != LEFT
             log.log(
                 logging.WARNING if loud else logging.INFO,
                 f"{member.role} %s %s",
@@ -265,12 +276,13 @@ class Roster:
         self._warn(("suspect", rank), "worker %d was left out of a round: %s", rank, reason)
 
     def report_foreign_key(self, host: str, cause: str) -> None:
+        source = "the agreement" if self.in_study else "one run of `torch-lcc keys`"
         self._warn(
             ("foreign", host),
-            "a process at %s could not join with a foreign key (%s). All keys must come from one "
-            "run of `torch-lcc keys`, or in a federation be those of the agreement.",
+            "a process at %s could not join with a foreign key (%s). All keys must come from %s.",
             host,
             cause,
+            source,
         )
 
     def _warn(self, topic: object, message: str, *args: object) -> None:

@@ -4,8 +4,8 @@ Records pass through memory buffers, so that one system call moves many of them.
 """
 
 import contextlib
+import random
 import socket
-import struct
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
@@ -20,9 +20,12 @@ Reader = Generator[memoryview, None, None]
 _BURST = 1 << 18
 # A burst in records, with room to spare.
 _SEALED_BURST = _BURST + (1 << 13)
-_VANISHED_SECONDS = 25
-# From Linux's tcp_info: retransmits, probes, and milliseconds since data and since an ACK came.
-_TCP_INFO = struct.Struct("=2xBB48xII")
+# Heartbeats come at random within these seconds. That hides whether computing has delayed one.
+_BEAT_SECONDS = 1, 2
+_SILENT_SECONDS = 25
+# AES-GCM is safe for 2^24.5 records under one key (RFC 8446, 5.5). pyOpenSSL cannot update a key,
+# so a link ends after this many, about 275 GB, and the next has new ones.
+_MOST_RECORDS = 1 << 24
 
 
 class Stream:
@@ -36,7 +39,7 @@ class Stream:
     ) -> None:
         sock.setblocking(False)
         if sock.family != socket.AF_UNIX:
-            _tune(sock)
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.socket = sock
         self._tls = tls.Channel(context)
         self._reader = protocol()
@@ -44,6 +47,7 @@ class Stream:
         self._buffer = memoryview(bytearray(_BURST))
         self._plain: deque[memoryview] = deque()
         self._cipher = memoryview(b"")
+        self._silence, self._checked, self._due = 0.0, clock.now(), clock.now() + _BEAT_SECONDS[0]
 
     @property
     def certificate(self) -> bytes:
@@ -81,26 +85,44 @@ class Stream:
                 pass
             raise
 
-    def require_peer(self) -> None:
-        """Raise if the other machine has vanished. Call it every so often."""
-        if self.socket.family != socket.AF_UNIX and _vanished(self.socket):
-            raise TimeoutError(f"nothing came back for {_VANISHED_SECONDS} s")
+    def beat(self) -> float:
+        """Send a heartbeat if one is due, on any thread. Returns the seconds until the next."""
+        if (now := clock.now()) >= self._due:
+            self._due = now + random.SystemRandom().uniform(*_BEAT_SECONDS)
+            if self.drained:
+                self._plain.append(memoryview(frames.HEARTBEAT))
+            with contextlib.suppress(OSError, MemoryError):  # The thread that reads will find out.
+                self._send()
+        return self._due - now
+
+    def check(self) -> None:
+        """Raise if the other end is silent, or the keys are worn out. Call it often.
+
+        Time in which this end did not listen, as when it computed or was suspended, does not count.
+        """
+        now = clock.now()
+        self._silence, self._checked = self._silence + min(1, now - self._checked), now
+        if self._silence > _SILENT_SECONDS:
+            raise TimeoutError(f"nothing came for {_SILENT_SECONDS} s")
+        if self._tls.records > _MOST_RECORDS:
+            raise ConnectionAbortedError("the link's keys are due for renewal")
 
     def _send(self) -> bool:
-        if not self._cipher:
-            room = _BURST
-            while self.secured and self._plain and room > 0:
-                view = self._plain.popleft()
-                if len(view) > room:
-                    self._plain.appendleft(view[room:])
-                self._tls.encrypt(view[:room])
-                room -= len(view)
-            if self._tls.pending:
-                self._cipher = memoryview(self._tls.take(_SEALED_BURST))
-        if self._cipher:
-            with contextlib.suppress(BlockingIOError):
-                self._cipher = self._cipher[self.socket.send(self._cipher) :]
-        return not self._cipher
+        with self._tls.lock:
+            if not self._cipher:
+                room = _BURST
+                while self.secured and self._plain and room > 0:
+                    view = self._plain.popleft()
+                    if len(view) > room:
+                        self._plain.appendleft(view[room:])
+                    self._tls.encrypt(view[:room])
+                    room -= len(view)
+                if self._tls.pending:
+                    self._cipher = memoryview(self._tls.take(_SEALED_BURST))
+            if self._cipher:
+                with contextlib.suppress(BlockingIOError):
+                    self._cipher = self._cipher[self.socket.send(self._cipher) :]
+            return not self._cipher
 
     def receive(self) -> bool:
         """Read one burst into the protocol. Returns whether there was one."""
@@ -110,6 +132,7 @@ class Stream:
             return False
         if size == 0:
             raise ConnectionResetError("the link was closed")
+        self._silence = 0
         self._tls.feed(self._buffer[:size])
         if not self.secured:
             self._tls.handshake()
@@ -131,9 +154,10 @@ class Stream:
             self._send()  # A farewell or a TLS alert, if the socket has room for it.
         with contextlib.suppress(OSError):
             self.socket.shutdown(socket.SHUT_RDWR)  # Reaches copies that native code forked.
-        self.socket.close()
-        self._plain.clear()
-        self._wanted = self._cipher = self._buffer = memoryview(b"")
+        with self._tls.lock:
+            self.socket.close()
+            self._plain.clear()
+            self._wanted = self._cipher = self._buffer = memoryview(b"")
         self._reader.close()
 
 
@@ -148,23 +172,3 @@ def cause_of(error: Exception) -> str:
     """Why a link broke, in one line."""
     words = getattr(error, "strerror", None) or str(error)
     return str(words or "out of memory").partition("\n")[0]
-
-
-def _tune(sock: socket.socket) -> None:
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    # An idle link whose other end has vanished closes after 5 + 2 · 10 seconds.
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in (("TCP_KEEPIDLE", 5), ("TCP_KEEPINTVL", 2), ("TCP_KEEPCNT", 10)):
-        if hasattr(socket, name):
-            sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
-
-
-def _vanished(sock: socket.socket) -> bool:
-    """Keepalive rests while data is unacknowledged, and TCP itself then tries for 15 minutes.
-
-    TCP_USER_TIMEOUT would also end the link of a peer that is only too busy to read. Such a peer
-    still answers each probe, so this asks for unanswered ones.
-    """
-    info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-    retransmits, probes, *silences = _TCP_INFO.unpack(info)
-    return bool((retransmits or probes > 1) and min(silences) > 1000 * _VANISHED_SECONDS)

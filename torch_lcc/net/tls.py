@@ -3,7 +3,10 @@
 pyOpenSSL uses the OpenSSL inside `cryptography`, whose AES-GCM is faster than most systems' own.
 """
 
+import contextlib
 import datetime
+import re
+import threading
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,12 +17,16 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from OpenSSL import SSL, crypto
 
-from torch_lcc.protocol.agreement import COORDINATOR, Agreement
+from torch_lcc.protocol.agreement import LISTENER
 from torch_lcc.protocol.membership import Membership
-from torch_lcc.protocol.parties import Party, identity_of
+from torch_lcc.protocol.parties import Party
+from torch_lcc.protocol.text import parse_address, quote
 
 # The only name that may act as a TLS server.
 OWNER_NAME = "owner"
+# The name under which a site's key stands for the worker that it hosts.
+HOSTED_NAME = "hosted"
+IMPOSTOR = "a middlebox or another server shows a certificate from"
 _RECORD = 1 << 14
 _PARTIAL_WRITES = 0x1  # OpenSSL's SSL_MODE_ENABLE_PARTIAL_WRITE.
 # How OpenSSL reports a certificate from another authority, whichever end notices first.
@@ -35,10 +42,14 @@ class TlsError(OSError):
 
 
 class Context(NamedTuple):
-    """One party's TLS settings, and whether it is the side that listens."""
+    """One party's TLS settings, and whether it is the side that listens.
+
+    One that dials says the listener's `host`, since firewalls and load balancers go by that.
+    """
 
     settings: SSL.Context
     server: bool
+    host: str = ""
 
 
 def library() -> str:
@@ -72,7 +83,10 @@ def context(server: bool, authorities: str, certificate: str, private_key: str) 
 
 
 class Channel:
-    """One end of a TLS session. `pending` says whether `take` may have bytes for the peer."""
+    """One end of a TLS session. `pending` says whether `take` may have bytes for the peer.
+
+    A second thread may send, if both hold `lock` to `encrypt` and `take`. `records` counts those.
+    """
 
     def __init__(self, context: Context) -> None:
         self._connection, self._server = SSL.Connection(context.settings, None), context.server
@@ -80,7 +94,10 @@ class Channel:
             self._connection.set_accept_state()
         else:
             self._connection.set_connect_state()
+            if re.fullmatch(r"[a-zA-Z0-9.-]{0,250}[a-zA-Z]", context.host):  # No IP address.
+                self._connection.set_tlsext_host_name(context.host.encode())
         self.secured = self.pending = False
+        self.lock, self.records = threading.Lock(), 0
 
     @property
     def certificate(self) -> bytes:
@@ -98,7 +115,7 @@ class Channel:
             self.secured = True
 
     def feed(self, data: memoryview) -> None:
-        with self:
+        with self, self.lock:
             self._connection.bio_write(data)
 
     def take(self, size: int) -> bytes:
@@ -109,7 +126,7 @@ class Channel:
         return data
 
     def encrypt(self, data: memoryview) -> None:
-        self.pending = True
+        self.pending, self.records = True, self.records - (-len(data) // _RECORD)
         with self:
             self._connection.sendall(data)
             return
@@ -122,7 +139,8 @@ class Channel:
             while True:
                 while not wanted:
                     wanted = next(more)
-                wanted = wanted[read(wanted, _RECORD) :]
+                with self.lock:
+                    wanted = wanted[read(wanted, _RECORD) :]
         return wanted
 
     def _require_owner(self) -> None:
@@ -131,9 +149,9 @@ class Channel:
             found = x509.load_der_x509_certificate(self.certificate)
             names = found.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
         except Exception as error:  # OpenSSL accepts certificates that this parser does not.
-            raise TlsError("certificate verify failed: it names no owner") from error
+            raise TlsError("certificate verify failed: it names no listener") from error
         if OWNER_NAME not in names.get_values_for_type(x509.DNSName):
-            raise TlsError("certificate verify failed: it is not the owner's")
+            raise TlsError("certificate verify failed: it is not the listener's")
 
     def __enter__(self) -> None:
         """A block of calls to OpenSSL, which ends quietly once that needs more bytes."""
@@ -146,7 +164,16 @@ class Channel:
         self.pending = True  # An alert.
         if "malloc failure" in str(error):
             raise MemoryError from None
-        raise TlsError(_reason(error)) from None
+        raise TlsError(self._impostor() or _reason(error)) from None
+
+    def _impostor(self) -> str:
+        """What to say if the listener's certificate is not one that this library makes."""
+        with contextlib.suppress(Exception):  # There is none, or it cannot be read.
+            shown = self._connection.get_peer_cert_chain(as_cryptography=True) or []
+            issuer = shown[0].issuer.rfc4514_string()
+            if not (self._server or re.fullmatch("CN=(authority|[0-9a-f]{64})", issuer)):
+                return f"{IMPOSTOR} {quote(issuer)}"
+        return ""
 
 
 def _reason(error: Exception) -> str:
@@ -187,21 +214,14 @@ def context_in_study(member: Membership) -> Context:
     Each party is its own authority. That is trusted for its key and not for its signature, so any
     party can write the others' certificates of authority.
     """
-    agreement, server = member.agreement, member.rank == COORDINATOR
-    peers = agreement.parties[1:] if server else [agreement.coordinator]
+    agreement, server = member.agreement, member.rank == LISTENER
+    dialling = agreement.sites if agreement.hosted else agreement.parties[1:]
+    peers = dialling if server else [agreement.listener]
     anchors = [issue(_authority(p), p.public_key, _authority(p), member.key) for p in peers]
-    name = OWNER_NAME if server else "party"
+    name = OWNER_NAME if server else HOSTED_NAME if member.hosted else "party"
     own = issue(name, member.party.public_key, _authority(member.party), member.key)
-    return context(server, "".join(anchors), own, member.private_key)
-
-
-def rank_in_study(agreement: Agreement, certificate: bytes) -> int:
-    """The rank of the key that a peer proved to hold, whatever names stand beside it; else -1."""
-    try:
-        key = x509.load_der_x509_certificate(certificate).public_key()
-    except Exception:  # OpenSSL accepts certificates that this parser does not, in many ways.
-        return -1
-    return agreement.ranks.get(identity_of(key), -1) if isinstance(key, Ed25519PublicKey) else -1
+    settings = context(server, "".join(anchors), own, member.private_key)
+    return settings._replace(host=parse_address(agreement.address)[0])
 
 
 def _authority(party: Party) -> str:
