@@ -34,7 +34,7 @@ from torch_lcc.field import masks
 from torch_lcc.net.stream import Stream
 from torch_lcc.privacy import accounting
 from torch_lcc.privacy.clipping import CLIP_UNITS
-from torch_lcc.privacy.ledger import FileLedger
+from torch_lcc.privacy.ledger_file import FileLedger
 from torch_lcc.queries import private_gradient
 from torch_lcc.site.link import SiteLink
 
@@ -222,7 +222,9 @@ def transcript(folder, net, site):
             for _ in range(5):
                 hq.ask(0, hq.honest(exponent=0), crafted)
             hello, profile, *replies = frames
-    greeting = json.loads(hello[hello.index(b"{") :]) | {"agreement": "", "nonce": ""}
+    greeting = json.loads(hello[hello.index(b"{") :]) | dict.fromkeys(
+        ["agreement", "nonce", "instance"]
+    )
     # A sealed reply is random bytes after its header.
     sealed = len(replies[0])
     shown = [(len(frame), frame[:21] if len(frame) == sealed else frame) for frame in replies]

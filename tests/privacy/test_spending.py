@@ -111,7 +111,9 @@ def test_a_site_that_always_flaps_sits_out_ever_longer(tmp_path, monkeypatch):
             wait_until(lambda: bern.poll() or bern.ready)
             federation.loss(NET)
             assert federation.last_step.sites == {"zürich", "basel"}
-    assert [line["step"] for line in files.audit("bern") if line["step"]] == [1, 2, 4, 8]
+    assert [
+        line["step"] for line in files.audit("bern") if line["step"] and not line["repeat"]
+    ] == [1, 2, 4, 8]
     assert spent(files, "basel") == 15 + 4
 
 

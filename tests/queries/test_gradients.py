@@ -16,6 +16,8 @@ import torch_lcc as lcc
 from tests.helpers import error, same_weights, wait_until
 from tests.studies.running import Files, pooled, rows, sites_for, study, worst_error
 from tests.timing import SILENT, hear
+from torch_lcc.coordinator import aggregation
+from torch_lcc.coordinator.sites import ConnectedSite
 from torch_lcc.faults import Crash, Garble, Lie
 
 
@@ -238,7 +240,7 @@ def test_weights_are_bit_identical_under_worker_faults(monkeypatch):
     assert same_weights(net, healthy)
 
 
-def test_lora_on_a_hugging_face_model_sends_its_frozen_weights_once(tmp_path):
+def test_lora_on_a_hugging_face_model_sends_no_large_frozen_weight(tmp_path):
     from peft import LoraConfig, get_peft_model
     from transformers import LlamaConfig, LlamaForCausalLM
 
@@ -265,7 +267,7 @@ def test_lora_on_a_hugging_face_model_sends_its_frozen_weights_once(tmp_path):
             optimizer.step()
             sent.append(federation.last_step.bytes_sent)
     frozen = sum(p.nbytes for p in net.parameters() if not p.requires_grad)
-    assert sent[0] > 2 * frozen > 20 * max(sent[1:])
+    assert 5 * sent[0] < frozen > 10 * max(sent[1:])
     assert losses[-1] < losses[0] - 0.01
 
 
@@ -343,3 +345,28 @@ def test_a_frame_of_indices_and_a_model_that_squeezes_a_lone_row(tmp_path, class
     frames = {name: (pd.DataFrame(x.numpy()), y) for name, (x, y) in data.items()}
     with study(tmp_path, sites_for(net, frames, criterion)) as federation:
         assert worst_error(federation, net, data, criterion) < 1e-5
+
+
+def test_a_large_frozen_parameter_travels_only_to_a_site_that_has_another(tmp_path, monkeypatch):
+    base = nn.Sequential(nn.Linear(4, 128), nn.Linear(128, 128)).requires_grad_(False)
+    net, data = nn.Sequential(base, nn.Linear(128, 3)), rows([5, 9, 7])
+    net.register_buffer("table", torch.zeros(128, 128))
+    sites, other = sites_for(net, data), copy.deepcopy(net)
+    other[0][1].weight[0, 0] += 1
+    sites["bern"] = lcc.Site(other, data["bern"], criterion=nn.CrossEntropyLoss())
+    sent, copied, ask, bytes_of = [], [], ConnectedSite.ask, aggregation.bytes_of
+    monkeypatch.setattr(
+        ConnectedSite, "ask", lambda *args: sent.append(args[1]["sent"]) or ask(*args)
+    )
+    monkeypatch.setattr(aggregation, "bytes_of", lambda x: copied.append(x) or bytes_of(x))
+    with study(tmp_path, sites) as federation:
+        shown = federation._study.dropouts.sites[0].profile.held
+        assert [index for index, digest in enumerate(shown) if digest] == [2]
+        assert worst_error(federation, net, data) < 1e-5
+        assert sent[:3] == [[0, 1, 3, 4, 5, 6], [0, 1, 3, 4, 5, 6], list(range(7))]
+        del sent[:], copied[:]
+        assert worst_error(federation, net, data) < 1e-5
+        assert (sent, copied) == ([[]] * 3, [])
+        base[1].weight.data[5] *= 2
+        assert worst_error(federation, net, data) < 1e-5
+        assert sent[3:6] == [[2]] * 3

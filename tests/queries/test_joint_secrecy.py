@@ -16,7 +16,8 @@ from tests.studies.rogue import about, link_keys, no_reply, opened, pieces, rogu
 from tests.studies.running import offering, study
 from torch_lcc.coding.lagrange import Lagrange
 from torch_lcc.field import masks
-from torch_lcc.field.tensor import concatenate, to_big_ints
+from torch_lcc.field.tensor import concatenate
+from torch_lcc.field.wide import to_big_ints
 from torch_lcc.joint import compiled
 from torch_lcc.program.format import Program
 from torch_lcc.protocol.formula import Formula
@@ -68,7 +69,7 @@ def test_the_coordinator_and_a_worker_see_only_the_product(tmp_path, monkeypatch
         seeded = defaultdict(iter([every[:2].reshape(-1), every[2:4].reshape(-1)]).__next__)
         fresh = iter([every[4], every[5]])
         monkeypatch.setattr(
-            masks, "uniform", lambda field, shape, seed=None: seeded[seed] if seed else next(fresh)
+            masks, "residues", lambda _, __, seed=None: (seeded[seed] if seed else next(fresh)).flat
         )
         folder.mkdir()
         sites = offering([product], [torch.full((7**6,), value) for value in (a, b)], 3)

@@ -115,6 +115,7 @@ def test_moments_of_awkward_columns_and_the_layer_that_keeps_them(tmp_path):
         layer(torch.ones(2, 1))
 
 
+@pytest.mark.filterwarnings("ignore:site a lacks site b.s columns .id.")
 @pytest.mark.parametrize("columns", [None, ["größe", "b", "c"]])
 def test_dataframes_are_matched_by_name(columns):
     net = nn.Sequential(lcc.nn.Standardize(3), nn.Linear(3, 1))

@@ -17,7 +17,6 @@ SEGMENTS = [Segment("rows", (), None)]
 
 
 class RowCount(SumQuery):
-    releases = "the number of rows at all sites"
     description = True
 
     def segments(self, call):
@@ -40,7 +39,7 @@ class RowCount(SumQuery):
 
 @pytest.fixture
 def listed(monkeypatch):
-    row = queries.Row("count", f"{__name__}.RowCount", "data")
+    row = queries.Row("count", f"{__name__}.RowCount", "data", "the number of rows at all sites")
     monkeypatch.setattr(queries, "TABLE", [*queries.TABLE, row])
 
 
@@ -68,3 +67,7 @@ def test_a_query_that_is_not_in_the_table_is_refused(tmp_path):
     with rogue(tmp_path, net, sites_for(net, rows([5, 7]))) as hq:
         refusal = hq.ask(0, about(hq.honest(), kind="count"), sized=False)
     assert "does not allow 'count'" in refusal
+
+
+def test_explain_calls_a_query_noisy_only_if_it_is():
+    assert all(bool(row.with_dp) == row.load().spends_budget for row in queries.TABLE)

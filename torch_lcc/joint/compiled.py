@@ -17,10 +17,11 @@ from fractions import Fraction
 from functools import reduce
 from typing import Any, NamedTuple
 
-from torch_lcc.coding.plan import Budget, Plan
+from torch_lcc.coding.budget import Budget
+from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import PlanError, RangeError, UnsupportedError
 from torch_lcc.field import masks
-from torch_lcc.field.tensor import Field, Shape, field_holding
+from torch_lcc.field.primes import Field, Shape, field_holding
 from torch_lcc.joint.fixed import FixedScope
 from torch_lcc.joint.noise_floors import NoiseFloors
 from torch_lcc.joint.offers import Offer
@@ -127,6 +128,11 @@ class Joint:
         return self.plan.degree
 
     @property
+    def pieces(self) -> "list[Joint]":
+        """A product needs whole arguments, so there is one."""
+        return [self]
+
+    @property
     def length(self) -> int:
         return self.formula.length
 
@@ -160,7 +166,7 @@ class Joint:
             widest = budget.plan(max(degree, 2 * self.checks_ids))
         except PlanError as error:
             why = "comparing ids takes a product, and " * (degree == 1)
-            raise PlanError(f"{why}{error}".replace("cluster", "agreement")) from None
+            raise PlanError(f"{why}{error}") from None
         rows = (offer.shape[0] if offer.additive else 1 for offer in self.offers)
         return replace(widest, shards=min(widest.shards, *rows))
 

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lcc.field.tensor import Shape
+from torch_lcc.field.primes import Shape
 from torch_lcc.joint.noise_floors import NoiseFloors, noise_floors_of
 from torch_lcc.program.graph import Node
 from torch_lcc.program.scales import Scope, Term

@@ -1,11 +1,9 @@
 """A site's argument to a joint polynomial: checked when it is offered, and what is public of it."""
 
-import hashlib
 import json
 import math
-import numbers
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,16 +11,18 @@ import torch
 from cryptography.exceptions import InvalidSignature
 from numpy.typing import NDArray
 
-from torch_lcc.errors import BoundError, PrecisionWarning, check_count
+from torch_lcc import tables
+from torch_lcc.errors import BoundError, NonFiniteError, PrecisionWarning, check_count, warn
 from torch_lcc.field import quantize
-from torch_lcc.field.arrays import is_pandas
-from torch_lcc.field.tensor import Shape
+from torch_lcc.field.primes import Shape
 from torch_lcc.joint.fixed import precision_of
-from torch_lcc.local.data import Unfit, as_numbers
+from torch_lcc.joint.identifiers import digest_of_ids
+from torch_lcc.local.data import Unfit
+from torch_lcc.local.frames import as_numbers, column_names
 from torch_lcc.protocol.membership import Membership
 from torch_lcc.protocol.parties import Party
 from torch_lcc.protocol.profile import DTYPES, TensorSpec
-from torch_lcc.protocol.text import check_name, normal, typed
+from torch_lcc.protocol.text import check_name, typed
 
 MAX_OFFER_ENTRIES = 1 << 27
 
@@ -111,7 +111,7 @@ def offering(
     if not callable(f):
         raise TypeError(f"f must be a function, got {type(f).__name__}")
     try:
-        x = as_numbers(x, "x")
+        given, x = x, as_numbers(x, "x")
     except Unfit as trouble:
         raise TypeError(f"x must be a tensor, an array or a DataFrame; {trouble}") from None
     spec = TensorSpec.of("x", x)
@@ -121,6 +121,11 @@ def offering(
         raise ValueError("with ids or additive=True, x must have rows, and it is a single number")
     real = x.is_floating_point()
     bound = _checked_bound(bound, x.dtype)
+    if real and x.ndim == 2 and len(blank := (~x.isfinite()).any(0).nonzero()):
+        name = (column_names(given) or range(x.shape[1]))[int(blank[0])]
+        raise NonFiniteError(
+            f"x must be finite, but its column {name!r} has a blank, NaN or infinity"
+        )
     if real:
         quantize.largest(x, "x")
     values = x.to(torch.float64 if real else torch.int64, copy=True).contiguous().numpy()
@@ -133,7 +138,8 @@ def offering(
     if real:
         _warn_of_small_columns(values, bound, x.dtype)
     offer = Offer(name_of(f), str(x.dtype), spec.shape, bound, ids is not None, bool(additive))
-    hashed = None if ids is None else _hash(ids, len(values))
+    hashed = None if ids is None else digest_of_ids(ids, len(values))
+    _warn_of_indexes(given, ids)
     limit = None if limit is None else check_count("limit", limit, 1)
     return Offering(f, offer, values, hashed, _checked_pins(others), limit)
 
@@ -186,29 +192,16 @@ def _warn_of_small_columns(values: NDArray[np.float64], bound: float, dtype: tor
         )
 
 
-def _hash(ids: Any, rows: int) -> bytes:
-    ids = ids.to_numpy(object) if is_pandas(ids) else ids
-    if isinstance(ids, str | bytes | Set | Mapping) or not isinstance(ids, Iterable):
-        raise TypeError(f"ids must be a list with one for each row, got {type(ids).__name__}")
-    texts = list(map(_text, ids.tolist() if hasattr(ids, "tolist") else ids))
-    if len(texts) != rows:
-        raise ValueError(f"x has {rows} rows, and there are {len(texts)} ids")
-    return hashlib.sha256(json.dumps(texts).encode()).digest()
-
-
-def _text(identifier: Any) -> object:
-    """Alike for 7, 7.0 and "7", which is how different programs may read one file."""
-    if isinstance(identifier, bytes):
-        return _text(identifier.decode(errors="surrogateescape"))
-    if isinstance(identifier, tuple | list):
-        parts = list(map(_text, identifier))
-        return parts[0] if len(parts) == 1 else parts
-    if type(identifier) in (int, str):
-        return normal(str(identifier))
-    if getattr(identifier, "ndim", None) == 0:
-        identifier = identifier.item()
-    if identifier is None or str(identifier) in ("nan", "NaT", "<NA>"):
-        raise ValueError("some of the ids are missing")
-    if isinstance(identifier, numbers.Real) and float(identifier).is_integer():
-        return str(math.trunc(identifier))
-    return normal(str(identifier))
+def _warn_of_indexes(x: Any, ids: Any) -> None:
+    if tables.indexes_differ(x, ids):
+        trouble = (
+            "x and ids have different indexes, and are paired by position. Give ids.loc[x.index]"
+        )
+    elif ids is None and tables.is_labelled(x):
+        trouble = (
+            "x has a labelled index, but the sites' rows are paired by position. Sort it, and give "
+            "ids=x.index at every site to check that the rows are the same; or reset the index"
+        )
+    else:
+        return
+    warn(f"{trouble}.")

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_lcc.field.arrays import is_pandas
+from torch_lcc import tables
+from torch_lcc.field.arrays import is_pandas, is_table
 
 _WORDS = {"true": 1, "false": 0, "yes": 1, "no": 0}
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII)
@@ -24,10 +25,14 @@ _EXACT = 2**53
 
 
 def is_inferred(values: Any) -> bool:
-    """Whether it is pandas's, or an array with a dtype that pandas may have inferred."""
-    return is_pandas(values) or (
-        isinstance(values, np.ndarray)
-        and (values.dtype.kind not in "iuf" or values.dtype.itemsize == 8)
+    """Whether it is a column, is masked, or has a dtype that pandas may have inferred."""
+    return (
+        is_table(values)
+        or isinstance(values, np.ma.MaskedArray)
+        or (
+            isinstance(values, np.ndarray)
+            and (values.dtype.kind not in "iuf" or values.dtype.itemsize == 8)
+        )
     )
 
 
@@ -36,6 +41,10 @@ def read(values: Any, what: str, notes: list[str]) -> NDArray[np.float64]:
 
     `notes` gets what the site's owner should check.
     """
+    if isinstance(values, np.ma.MaskedArray) or not (
+        is_pandas(values) or isinstance(values, np.ndarray)
+    ):
+        values = tables.cells(values)
     kind, strange, doubtful = getattr(values.dtype, "kind", "O"), 0, 0
     if kind in "mM":
         found, strange = np.full(values.shape, np.nan), values.size

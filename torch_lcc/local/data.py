@@ -4,28 +4,25 @@ import contextlib
 import copy
 import itertools
 import math
-import re
 import secrets
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
-from torch_lcc.field.arrays import as_tensor, is_pandas
-from torch_lcc.field.tensor import Shape
-from torch_lcc.local import cells
+from torch_lcc.field.arrays import as_tensor, is_table, unmasked
+from torch_lcc.field.primes import Shape
 from torch_lcc.protocol.agreement import Agreement
-from torch_lcc.protocol.text import normal, quote
 from torch_lcc.torch_internals import pytree
 
 Collate = Callable[[list[Any]], Any]
 _CHUNK_ROWS = 256
-_NUMBER = re.compile(r"\s*[-+]?\.?\d[\d.]*([eE][-+]?\d+)?\s*")
 _random = secrets.SystemRandom()
 
 
@@ -33,11 +30,41 @@ class Unfit(Exception):
     """Why a site cannot join. The coordinator is told, so it holds no value or count of rows."""
 
 
+class Extent(NamedTuple):
+    """The `shape` of some rows, and the range of the finite values along its last axis."""
+
+    shape: Shape
+    low: NDArray[np.float64]
+    high: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, chunks: Iterable[Tensor]) -> "Extent | None":
+        """None unless all rows have one shape."""
+        shapes, low, high = set(), np.array(np.nan), np.array(np.nan)
+        with contextlib.suppress(Unfit):
+            for chunk in (x for own in chunks for x in own.split(_rows_at_once(own))):
+                shapes.add(shape := tuple(chunk.shape[1:]))
+                if len(shapes) > 1:
+                    return None
+                x = chunk.double().nan_to_num(np.nan, np.nan, np.nan).numpy()
+                x = x.reshape(len(x) * math.prod(shape[:-1]), math.prod(shape[-1:]))
+                low = np.fmin(low, np.fmin.reduce(x, initial=np.nan))
+                high = np.fmax(high, np.fmax.reduce(x, initial=np.nan))
+            return cls(shape, low, high)
+        return None
+
+
 class Data(ABC):
-    """A site's rows. `columns` and `targets` are their names, where they have any."""
+    """A site's rows. `columns` and `targets` are their names, where they have any.
+
+    Nobody else may hear what depends on the rows: the name of a `lone` column of inputs or labels,
+    and `notes` on what the site's owner should check.
+    """
 
     columns: tuple[str, ...] | None = None
     targets: tuple[str, ...] | None = None
+    lone: Mapping[str, str] = MappingProxyType({})
+    notes: Sequence[str] = ()
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -50,21 +77,18 @@ class Data(ABC):
     def inputs(self) -> Iterator[Tensor]:
         """Every input row as it is stored, a chunk at a time. Raises `Unfit` if there are none."""
 
-    def row_shape(self) -> Shape | None:
-        """None unless all input rows have one shape."""
-        try:
-            shapes = {tuple(x.shape[1:]) for x in self.inputs()}
-        except Unfit:
-            return None
-        return shapes.pop() if len(shapes) == 1 else None
-
-    def made_up(self) -> Iterator[list[Any]]:
-        """For each row that can be read, two batches of its shape: of zeros, and of ones."""
+    def readable(self, copies: int = 1) -> Iterator[Any]:
+        """For each row that can be read, a batch of so many copies of it."""
         for row in range(len(self)):
             with contextlib.suppress(Exception):
-                batch = self.batch(range(row, row + 1))
-                fills = (torch.zeros_like, torch.ones_like)
-                yield [pytree.tree_map_only(Tensor, fill, batch) for fill in fills]
+                yield self.batch([row] * copies)
+
+    def made_up(self) -> Iterator[list[Any]]:
+        """For each of those rows, two batches of its shape: of zeros, and of ones."""
+        for batch in self.readable():
+            yield [
+                pytree.tree_map_only(Tensor, f, batch) for f in (torch.zeros_like, torch.ones_like)
+            ]
 
     def chunks(self, rows: int = _CHUNK_ROWS) -> Iterator[range]:
         return (range(start, min(len(self), start + rows)) for start in range(0, len(self), rows))
@@ -83,71 +107,51 @@ class Data(ABC):
 class Table(Data):
     """Rows that were given as a pair of tensors, arrays or DataFrames."""
 
-    def __init__(
-        self, x: Any, y: Any, agreement: Agreement, collate: Collate | None, indices: bool
-    ) -> None:
-        self._collate, columns = collate, agreement.columns
-        # pandas infers a dtype from the rows, so under differential privacy it must not count.
-        numbers = _from_array if agreement.dp is None else self._from_cells
-        self._inferred = [agreement.dp is not None and cells.is_inferred(part) for part in (x, y)]
+    def __init__(self, x: Tensor, y: Tensor) -> None:
+        self.x, self.y = x, y
+        self.collate: Collate | None = None
+        # Whether each part's dtype was inferred from the rows, and the one that it is given in.
+        self.inferred = [False, False]
         self._dtypes: Sequence[torch.dtype | None] = [None, None]
-        # What the site's owner should check. It depends on the rows, so nobody else may hear it.
-        self.notes: list[str] = []
-        if (found := column_names(x)) is not None:
-            self.columns = tuple(columns or _public(x, "inputs"))
-            self._x = _from_frame(x, _positions(found, self.columns), numbers, indices)
-        else:
-            self._x = numbers(x, "inputs")
-        if len(targets := column_names(y) or ()) > 1:
-            self.targets = _public(y, "labels")
-            self._y = _from_frame(y, range(len(targets)), numbers)
-        else:  # A lone target needs no order, so its name stays here.
-            self._y = numbers(y.iloc[:, 0], "labels")[:, None] if targets else numbers(y, "labels")
 
     def __len__(self) -> int:
-        return len(self._x)
+        return len(self.x)
 
     def batch(self, rows: Sequence[int]) -> Any:
         if isinstance(rows, range):
-            x, y = (part[rows.start : rows.stop].clone() for part in (self._x, self._y))
+            x, y = (part[rows.start : rows.stop].clone() for part in (self.x, self.y))
         else:
-            x, y = self._x[list(rows)], self._y[list(rows)]
+            x, y = self.x[list(rows)], self.y[list(rows)]
         x, y = map(_as, (x, y), self._dtypes)
-        return self._collate(list(zip(x, y, strict=True))) if self._collate else (x, y)
+        return self.collate(list(zip(x, y, strict=True))) if self.collate else (x, y)
 
     def inputs(self) -> Iterator[Tensor]:
-        rows = max(1, (1 << 20) // max(1, self._x[0].numel()))
-        yield from self._x.split(rows)
+        yield from self.x.split(_rows_at_once(self.x))
 
     def readings(self) -> "Iterator[Table]":
         """The same rows, with each part of inferred dtype as floats, booleans and integers."""
         kinds = [None, torch.bool, torch.int64]  # `~` takes integers too, with another meaning.
-        for dtypes in itertools.product(*(kinds if own else [None] for own in self._inferred)):
+        for dtypes in itertools.product(*(kinds if own else [None] for own in self.inferred)):
             table = copy.copy(self)
             vars(table).update(_dtypes=dtypes)
             yield table
 
-    def made_up(self) -> Iterator[list[Any]]:
-        return Data.made_up(self.filled(0))
+    def readable(self, copies: int = 1) -> Iterator[Any]:
+        return Data.readable(self.filled(0), copies)
 
     def filled(self, value: int) -> "Table":
         """Two made-up rows with this table's shapes and dtypes."""
         table = copy.copy(self)
-        x, y = (part.new_full((2, *part.shape[1:]), value) for part in (self._x, self._y))
-        vars(table).update(_x=x, _y=y)
+        x, y = (part.new_full((2, *part.shape[1:]), value) for part in (self.x, self.y))
+        vars(table).update(x=x, y=y)
         return table
-
-    def _from_cells(self, values: Any, what: str) -> Tensor:
-        if not cells.is_inferred(values):
-            return _from_array(values, what)
-        return torch.from_numpy(cells.read(values, what, self.notes))
 
 
 class Items(Data):
     """Rows that were given as a map-style Dataset."""
 
     def __init__(self, dataset: Any, collate: Collate | None) -> None:
-        self._dataset, self._collate = dataset, collate or default_collate
+        self._dataset, self._collate = dataset, collate or _collate
 
     def __len__(self) -> int:
         return len(self._dataset)
@@ -169,24 +173,38 @@ class Items(Data):
             yield torch.stack(inputs)
 
 
+def _rows_at_once(x: Tensor) -> int:
+    return max(1, (1 << 20) // max(1, x[0].numel()))
+
+
+def _collate(items: list[Any]) -> Any:
+    """Torch's own would take what lies under a mask for data."""
+    masked = any(isinstance(x, np.ma.MaskedArray) for x in pytree.tree_leaves(items))
+    return default_collate(pytree.tree_map(unmasked, items) if masked else items)
+
+
 def is_pair(data: object) -> bool:
     """Whether a site's data is a pair of inputs and targets."""
-    return (
-        isinstance(data, tuple | list) and len(data) == 2 and all(hasattr(x, "shape") for x in data)
-    )
+    pair = isinstance(data, tuple | list) and len(data) == 2
+    return pair and all(is_table(x) or hasattr(x, "shape") for x in cast(Any, data))
 
 
 def check_form(data: Any) -> None:
     """Check a site's data as far as that can be done before the agreement is known."""
     if is_pair(data):
-        if not all(x.shape for x in data) or len(data[0]) != len(data[1]):
+        if any(map(is_table, data)):
+            from torch_lcc.local.frames import check_pair
+
+            check_pair(*data)
+        shapes = [tuple(x.shape) if hasattr(x, "shape") else (len(x),) for x in data]
+        if not all(shapes) or len(data[0]) != len(data[1]):
             raise ValueError(
-                f"inputs and targets must have a row each for every example, got shapes "
-                f"{tuple(data[0].shape)} and {tuple(data[1].shape)}"
+                "inputs and targets must have a row each for every example, got shapes "
+                f"{shapes[0]} and {shapes[1]}"
             )
     elif (
         isinstance(data, DataLoader | IterableDataset | Mapping | str | Tensor | np.ndarray)
-        or column_names(data) is not None
+        or (is_table(data) and len(getattr(data, "shape", ())) != 1)
         or not (hasattr(data, "__len__") and hasattr(data, "__getitem__"))
     ):
         raise TypeError(
@@ -201,79 +219,16 @@ def read(data: Any, agreement: Agreement, collate: Collate | None, indices: bool
     """A site's data as rows. For a model that may take `indices`, integers stay integers."""
     if type(data) is TensorDataset and len(data.tensors) == 2:
         data = data.tensors
-    return (
-        Table(data[0], data[1], agreement, collate, indices)
-        if is_pair(data)
-        else Items(data, collate)
-    )
+    if not is_pair(data):
+        return Items(data, collate)
+    if all(isinstance(part, Tensor) for part in data):
+        table = Table(as_tensor(data[0], "inputs"), as_tensor(data[1], "labels"))
+    else:
+        from torch_lcc.local.frames import read_table
 
-
-def column_names(x: Any) -> tuple[str, ...] | None:
-    """The names of a DataFrame's columns, or None for anything else."""
-    if is_pandas(x) and x.ndim == 2:
-        return tuple(normal(str(name)) for name in x.columns)
-    return None
-
-
-def as_numbers(x: Any, what: str) -> Tensor:
-    """A tensor from a tensor, an array, a Series or a DataFrame. Integers stay integers."""
-    if (names := column_names(x)) is not None:
-        return _from_frame(x, range(len(names)), _from_array, indices=True)
-    if not isinstance(x, Tensor) and not is_pandas(x):
-        with contextlib.suppress(ValueError):
-            x = np.asarray(x)  # Torch would take Python's floats as float32.
-    return _from_array(x, what)
-
-
-def _positions(found: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    counts, places = Counter(found), {name: place for place, name in enumerate(found)}
-    for trouble, names in {
-        "lacks the column": [name for name in wanted if not counts[name]],
-        "has more than one column": [name for name in wanted if counts[name] > 1],
-    }.items():
-        if names:
-            raise Unfit(f"its data {trouble} {', '.join(map(quote, names[:5]))}")
-    return [places[name] for name in wanted]
-
-
-def _public(frame: Any, what: str) -> tuple[str, ...]:
-    """Names go to the coordinator, and pandas takes a file's first row for them by default.
-
-    Those that it reads are text, and those that it counts off are integers.
-    """
-    names = column_names(frame) or ()
-    read = any(isinstance(name, str) and _NUMBER.fullmatch(name) for name in frame.columns)
-    if read and names != tuple(map(str, range(len(names)))):
-        raise Unfit(
-            f"the columns of its {what} have numbers for names, which may be a row's values. "
-            "Read the file with header=None, rename them, or list the inputs in the agreement"
-        )
-    return names
-
-
-def _from_frame(
-    frame: Any,
-    positions: Sequence[int],
-    numbers: Callable[[Any, str], Tensor],
-    indices: bool = False,
-) -> Tensor:
-    names = column_names(frame) or ()
-    columns = [numbers(frame.iloc[:, i], f"column {quote(names[i])}") for i in positions]
-    whole = indices and not any(column.is_floating_point() for column in columns)
-    return torch.stack([column.long() if whole else column.double() for column in columns], 1)
-
-
-def _from_array(values: Any, what: str) -> Tensor:
-    """A column in one of pandas's own types becomes float64, with NaN for what is missing."""
-    try:
-        if is_pandas(values):
-            plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
-            if getattr(values.dtype, "kind", "") in "mM":
-                raise TypeError
-            values = values.to_numpy() if plain else values.to_numpy("float64", na_value=np.nan)
-        return as_tensor(values, what, borrow=True)
-    except (TypeError, ValueError):  # Their messages quote the value.
-        raise Unfit(f"not everything in its {what} is a number") from None
+        table = read_table(data[0], data[1], agreement, indices)
+    table.collate = collate
+    return table
 
 
 def _as(x: Tensor, dtype: torch.dtype | None) -> Tensor:

@@ -1,6 +1,5 @@
-"""What a site brings to a study, and the checks that it passes when it starts."""
+"""What a site brings to a study, and that under one agreement."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,14 +8,12 @@ from typing import Any, Protocol, cast
 import torch
 from torch import Tensor, nn
 
-from torch_lcc.field.tensor import Shape
-from torch_lcc.local.data import Collate, Data, Unfit, read
-from torch_lcc.local.model import Avoiding, NoiseKeys, copy_of
-from torch_lcc.local.objective import EMBEDDINGS, Criterion, Loss, checked, prepared
-from torch_lcc.modules import first_layer
+from torch_lcc.field.primes import Shape
+from torch_lcc.local.criteria import Criterion
+from torch_lcc.local.data import Collate, Data, Extent, Unfit, read
+from torch_lcc.local.model import NoiseKeys
+from torch_lcc.local.objective import EMBEDDINGS, Loss, prepared
 from torch_lcc.protocol.membership import Membership
-
-_TRIAL_ROWS = 8
 
 
 class Tell(Protocol):
@@ -40,6 +37,7 @@ class Resources:
     originals: Sequence[Tensor]
     outside_budget: frozenset[str]
     allow: tuple[str, ...]
+    within_site: bool
     offerings: tuple[Any, ...] = ()
 
     def has(self, name: str) -> bool:
@@ -51,7 +49,9 @@ class Resources:
 class Local:
     """A site's resources under one agreement, as its queries get them.
 
-    Raises `Unfit` if the rows cannot be read. `row` is the shape of an input row, if all have one.
+    Raises `Unfit` if the rows cannot be read. `extent` describes the input rows, if all have one
+    shape, and `dtype` is what the model gets them in, if not its own. A `narrow` model computes
+    in 16 bits.
     """
 
     def __init__(
@@ -60,13 +60,22 @@ class Local:
         self.resources, self.member, self.tell, self.keys = resources, member, tell, keys
         self.agreement, net = member.agreement, resources.net
         self.data: Data | None = None
-        self.row: Shape | None = None
+        self.extent: Extent | None = None
+        self.dtype: torch.dtype | None = None
+        self.narrow = False
         if resources.data is not None:
             indices = net is not None and any(isinstance(x, EMBEDDINGS) for x in net.modules())
             with self.checking("its data cannot be read"):
                 self.data = read(resources.data, self.agreement, resources.collate, indices)
+            if self.data.notes:
+                tell(f"tells nobody that {'; '.join(self.data.notes)}")
             if self.agreement.dp is None:  # With it, nothing that is refused may depend on a row.
                 self.check_rows(self.data)
+
+    @property
+    def row(self) -> Shape | None:
+        """The shape of an input row, if all have one."""
+        return self.extent and self.extent.shape
 
     def releases(self, name: str) -> bool:
         """Whether the sum or function of this name may leave the site, without noise."""
@@ -77,47 +86,18 @@ class Local:
         parts: Any = self.resources.net, self.data, self.resources.loss
         return cast("tuple[nn.Module, Data, Criterion | Loss]", parts)
 
+    def prepared(self, batch: Any, net: nn.Module) -> Any:
+        """A batch as the model takes it."""
+        return prepared(batch, net, self.dtype)
+
     def check_rows(self, data: Data) -> None:
-        """Set `row`. Raises `Unfit` unless it has the agreement's columns."""
+        """Set `extent`. Raises `Unfit` unless its rows have the agreement's columns."""
         with self.checking("its data cannot be read"):
-            self.row = row = data.row_shape()
-        if (columns := self.agreement.columns) and row not in (None, (len(columns),)):
+            self.extent = Extent.of(data.inputs())
+        if (columns := self.agreement.columns) and self.row not in (None, (len(columns),)):
             raise Unfit(
-                f"its rows have shape {row}, and the agreement names {len(columns)} columns"
+                f"its rows have shape {self.row}, and the agreement names {len(columns)} columns"
             )
-
-    def try_loss(self, data: Data) -> None:
-        """Raise `Unfit` unless the model and the loss can take these rows."""
-        (net, _, loss), row = self.for_training(), self.row
-        net = copy_of(net)
-        net.eval()
-        first, hint = first_layer(net), ""
-        if (
-            row
-            and isinstance(first, nn.Linear)
-            and first.in_features not in (row[-1], math.prod(row))
-        ):
-            hint = f": they have {math.prod(row)} columns and its first layer {first.in_features}"
-        with self.checking(f"its model and loss cannot take its rows{hint}"), torch.enable_grad():
-            batch = prepared(data.batch(next(data.chunks(_TRIAL_ROWS))), net)
-            with Avoiding(self.resources.originals):
-                check_labels = loss.check(net, batch) if isinstance(loss, Criterion) else None
-                if check_labels is None:
-                    checked(loss(net, batch))
-            if check_labels is not None:
-                for rows in data.chunks():
-                    check_labels(data.batch(rows))
-        self._try_smallest(self.for_training()[0], data, loss)
-
-    def _try_smallest(self, net: nn.Module, data: Data, loss: Criterion | Loss) -> None:
-        """BatchNorm cannot train on one row. Only a warning, since the mode is not known yet."""
-        if self.agreement.rate * len(data) < 2:
-            net = copy_of(net)
-            try:
-                net.train()
-                loss(net, prepared(data.batch(range(1)), net))
-            except Exception as error:
-                self.tell("will sample single rows, on which its model fails in train mode", error)
 
     @contextmanager
     def checking(self, trouble: str) -> Iterator[None]:

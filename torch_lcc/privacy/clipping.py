@@ -19,7 +19,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_lcc.field import masks
-from torch_lcc.local.model import copy_of
+from torch_lcc.local.model import copy_of, is_scripted
+from torch_lcc.local.objective import differentiate
 from torch_lcc.protocol.profile import tensors_of
 
 # Gradients are sent as integers. One whose norm is the agreed `clip` has this norm in integers.
@@ -95,7 +96,7 @@ class ClippedSum:
         except Exception:
             return False
         # Only torch's global generator gives each row of a batch numbers of its own.
-        return draws() == before and not holds_generator(self._net)
+        return draws() == before and not (holds_generator(self._net) or is_scripted(self._net))
 
     def _add_batch(self, pairs: Sequence[Pair | None]) -> None:
         """Empty places repeat a row. A batch that fails is tried again, half its rows at a time."""
@@ -127,8 +128,8 @@ class ClippedSum:
         net = copy_of(self._net)
         parameters = [p for p in net.parameters() if p.requires_grad]
         # A checkpoint would run the forward pass again, with the index that made the loss NaN.
-        if (loss := self._loss(net, batch)).requires_grad and loss.isfinite():
-            loss.backward()
+        if (loss := self._loss(net, batch)).isfinite():
+            differentiate(net, loss)
         found = (torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in parameters)
         return loss.detach()[None], [gradient[None] for gradient in found]
 

@@ -11,9 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_lcc.local.criteria import Criterion
 from torch_lcc.local.data import Table, Unfit
-from torch_lcc.local.model import copy_of
-from torch_lcc.local.objective import EMBEDDINGS, Criterion, prepared
+from torch_lcc.local.dry_run import try_loss
+from torch_lcc.local.model import BATCH_NORMS, copy_of
+from torch_lcc.local.objective import EMBEDDINGS, differentiate
 from torch_lcc.local.resources import Local
 from torch_lcc.privacy.clipping import draws, holds_generator
 from torch_lcc.protocol.request import QueryCall
@@ -23,7 +25,6 @@ from torch_lcc.torch_internals import DropoutLayer, change_count, forward_hooks
 # Weights this much larger meet any limit that a forward pass puts on them.
 _ENLARGED = -1000
 _MOST_SAMPLES = 64
-_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 Run = Callable[[nn.Module, Any], Tensor]
 
 
@@ -32,7 +33,7 @@ def require_separate_rows(net: nn.Module) -> None:
     mixing = [
         f"{quote(name)} ({type(layer).__name__})"
         for name, layer in net.named_modules()
-        if isinstance(layer, _BATCH_NORMS) or getattr(layer, "track_running_stats", False)
+        if isinstance(layer, BATCH_NORMS) or getattr(layer, "track_running_stats", False)
     ]
     if mixing:
         raise Unfit(
@@ -48,19 +49,18 @@ def working_reading(local: Local, table: Table, run: Run) -> Table:
         try:
             copy = copy_of(net).train()
             with torch.enable_grad():
-                result = run(copy, prepared(reading.filled(value).batch(range(1)), copy))
-                if result.requires_grad:
-                    result.backward()
+                result = run(copy, local.prepared(reading.filled(value).batch(range(1)), copy))
+                differentiate(copy, result)
         except Exception as error:
             failures.append(error)
             continue
         if isinstance(loss, Criterion):
             local.check_rows(reading.filled(value))
-            local.try_loss(reading.filled(value))
+            try_loss(local, reading.filled(value))
         return reading
     if isinstance(loss, Criterion):  # A loss of the user's may refuse made-up rows.
         local.check_rows(table.filled(0))
-        local.try_loss(table.filled(0))
+        try_loss(local, table.filled(0))
         with local.checking("its model and loss cannot take a batch of one row"):
             raise failures[0]
     local.tell("found that its loss fails on a made-up row, and goes on", failures[0])

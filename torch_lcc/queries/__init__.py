@@ -17,13 +17,15 @@ class Row(NamedTuple):
     """A query's place in the table.
 
     `kind` names it in requests, in `allow` and in the audit file. A site loads it only if it has
-    the one of its `Resources` that it `needs`. `with_dp` is True or False for a query that exists
-    only with or only without differential privacy.
+    the one of its `Resources` that it `needs`. `releases` says what an answer gives away, for
+    `torch-lcc explain`. `with_dp` is True for a query that exists only under differential privacy,
+    and spends its budget; it is False for one that exists only without.
     """
 
     kind: str
     path: str
     needs: str
+    releases: str
     with_dp: bool | None = None
 
     def load(self) -> "type[Query[Any]]":
@@ -33,11 +35,46 @@ class Row(NamedTuple):
 
 
 TABLE = [
-    Row("loss", f"{__name__}.gradient.Gradient", "loss", with_dp=False),
-    Row("loss", f"{__name__}.private_gradient.PrivateGradient", "loss", with_dp=True),
-    Row("moments", f"{__name__}.moments.ColumnMoments", "data", with_dp=False),
-    Row("sum", f"{__name__}.named_sum.NamedSum", "sums"),
-    Row("evaluate", f"{__name__}.polynomial.JointPolynomial", "offerings"),
+    Row(
+        "loss",
+        f"{__name__}.gradient.Gradient",
+        "loss",
+        "the loss and its gradient on the sampled rows, for any weights that the coordinator "
+        "chooses, with the number of those rows and the changes to the model's buffers; and "
+        "whether its settings, such as class weights, equal another party's",
+        with_dp=False,
+    ),
+    Row(
+        "loss",
+        f"{__name__}.private_gradient.PrivateGradient",
+        "loss",
+        "the sum of the sampled rows' clipped gradients, with noise, for any weights that the "
+        "coordinator chooses",
+        with_dp=True,
+    ),
+    Row(
+        "moments",
+        f"{__name__}.moments.ColumnMoments",
+        "data",
+        "each input column's exact count, mean and standard deviation. For a column that only one "
+        "row fills, the mean is that row's value",
+        with_dp=False,
+    ),
+    Row(
+        "sum",
+        f"{__name__}.named_sum.NamedSum",
+        "sums",
+        "the total of a function that each site lists in its sums, for any weights that the "
+        "coordinator chooses",
+    ),
+    Row(
+        "evaluate",
+        f"{__name__}.polynomial.JointPolynomial",
+        "offerings",
+        "the value of a polynomial that each site offers. Another site's argument can make that a "
+        "site's whole table, unless the site pins the others' shapes and limits how often it is "
+        "evaluated. It assumes that the others share their arguments honestly",
+    ),
 ]
 
 

@@ -1,179 +1,175 @@
 """The query behind `Federation.loss` without differential privacy: a loss and its gradient.
 
 Each site sends its summed loss, that loss's weight, such as a count of rows, and the summed loss's
-gradient. The coordinator divides by the total weight. Buffers are averaged by rows.
+gradient. The coordinator divides by the total weight. Buffers are averaged by rows. Before the
+first, a request named `SETTINGS` compares the sites' settings.
 """
 
+import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_lcc.field.arrays import as_tensor
-from torch_lcc.local.blunders import GradientCheck, InputCheck
-from torch_lcc.local.model import with_weights
-from torch_lcc.local.objective import Criterion, checked, prepared
+from torch_lcc.local import changes, dry_run, settings
+from torch_lcc.local.criteria import Criterion
+from torch_lcc.local.halves import check_halves
+from torch_lcc.local.model import BATCH_NORMS, with_weights
+from torch_lcc.local.objective import checked, differentiate
+from torch_lcc.local.proportion import GradientCheck
 from torch_lcc.local.resources import Local
-from torch_lcc.modules import Decoded, dtype_of
 from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol.equality import SETTINGS, Chain, Masked
 from torch_lcc.protocol.layout import ABSENT, ZERO, Layout, Segment, span_of
-from torch_lcc.protocol.profile import Architecture, common, of_all
+from torch_lcc.protocol.profile import Architecture
 from torch_lcc.protocol.request import QueryCall
-from torch_lcc.protocol.text import optionals
-from torch_lcc.queries.base import Asker, Blocks, Descriptions, Summand, SumQuery, Total, Values
+from torch_lcc.protocol.rounding import RoundingCheck
+from torch_lcc.protocol.terms import Term, Values
+from torch_lcc.queries.base import Pieces, Summand, Total
+from torch_lcc.queries.loss import LossQuery
 
 
-class LossKind(NamedTuple):
-    """A site's loss: whether it is a "mean" or a "sum", and its name if it is one of torch's."""
-
-    reduction: str
-    criterion: str | None
-
-
-class Gradient(SumQuery):
+class Gradient(LossQuery):
     """The pooled loss and gradient at the coordinator's weights."""
-
-    releases = (
-        "the loss and its gradient on the sampled rows, for any weights that the coordinator "
-        "chooses, with the number of those rows and the changes to the model's buffers"
-    )
 
     def __init__(self, local: Local) -> None:
         super().__init__(local)
-        self.net, self.data, self.loss = net, _, loss = local.for_training()
-        self.model = Architecture.of(net)
-        self.samples = local.agreement.rate < 1
-        own = isinstance(loss, Criterion) and LossKind(loss.reduction, loss.description)
-        self.description = own or LossKind("mean", None)
-        self.try_out()
-        self.inputs = InputCheck(net, self.data if local.row else None, local.tell)
-        self._check = GradientCheck(local.tell)
+        self._proportion, self._rounding = GradientCheck(local.tell), RoundingCheck(local.tell)
+        self._norms = None
+        if (
+            any(isinstance(x, BATCH_NORMS) for x in self.net.modules())
+            and not local.resources.within_site
+        ):
+            from torch_lcc.local.batch_norm import BatchNormCheck
+
+            self._norms = BatchNormCheck(self.net, local.tell, len(self.data))
+        self._requests = 0
+        own = {f"model's {k}": x for k, x in settings.of_model(self.net, self.loss).items()}
+        if isinstance(self.loss, Criterion):
+            own |= {f"criterion's {k}": x for k, x in settings.of_criterion(self.loss).items()}
+        own |= {f"name of the {what}": name for what, name in self.data.lone.items()}
+        label = f"equality {local.agreement.fingerprint}"
+        self._masked = {
+            k: Masked(x, local.keys.derive(f"{label} {k!r} {x!r}", ())) for k, x in own.items()
+        }
+        self.description.masked.update({name: x.shown for name, x in self._masked.items()})
 
     def try_out(self) -> None:
-        """Raise `Unfit` if the model and loss cannot take the site's rows."""
-        self.local.try_loss(self.data)
+        local, data = self.local, self.data
+        for batch in itertools.islice(data.readable(2), 1):
+            dry_run.choose_dtype(local, batch)
+        dry_run.check_cells(local, data)
+        dry_run.try_loss(local, data)
+        dry_run.learn_criterion(local, map(data.batch, itertools.islice(data.chunks(8), 64)))
+        check_halves(local, data)
+        if changes.remembers(local):
+            local.tell(
+                "has a model that keeps something in its plain attributes for the next forward "
+                "pass, but every request starts anew. Keep it in a buffer."
+            )
 
     def segments(self, call: QueryCall) -> list[Segment]:
-        if call.modes is None:
-            raise ValueError("this site does not offer that")
-        return self.segments_of(self.model, call, self.local.agreement)
+        if call.name == SETTINGS:
+            (chain := Chain.parse(call.details)).tags(self.local.member.party.name, self._masked)
+            return [chain.segment]
+        return super().segments(call)
 
-    def words(self, call: QueryCall, encoding: Layout) -> tuple[None, str]:
+    def words(self, call: QueryCall, encoding: Layout) -> tuple[str | None, str]:
+        if call.name == SETTINGS:
+            return SETTINGS, "a masked comparison of its settings"
         mode, entries = self.mode_and_size(call)
         return None, f"its loss in {mode} mode and the gradient of {entries:,} parameters"
 
-    def mode_and_size(self, call: QueryCall) -> tuple[str, int]:
-        """Whether the model is to train or evaluate, and how many entries its gradient has."""
-        shapes = (torch.Size(self.model.parameters[index].shape) for index in call.trainable)
-        return "train" if (call.modes or "")[0] == "1" else "eval", sum(x.numel() for x in shapes)
-
     def values(self, call: QueryCall, weights: Sequence[Tensor]) -> Values:
-        self.inputs.warn_if_odd(weights)
+        if call.name == SETTINGS:
+            return [Chain.parse(call.details).tags(self.local.member.party.name, self._masked)]
+        self.check_inputs(weights)
         net = with_weights(self.net, call, weights)
         rows, parameters = self.data.sample(self.local.agreement.rate), list(net.parameters())
+        tables = [(x, x.weight.detach().clone()) for x in changes.limited_tables(net).values()]
         totals: list[Tensor | None] = [None, None]
-        # The gradient of a sum over rows may overflow float16 where that of their mean does not.
-        half = any(p.dtype == torch.float16 for p in parameters)
-        divisor = 2 ** len(rows).bit_length() if half else 1
+        divisor = 1.0
         if rows:
-            total, weight = checked(self.loss(net, prepared(self.data.batch(rows), net)))
-            if total.requires_grad:
-                (total / divisor).backward()
+            total, weight = checked(self.loss(net, self.local.prepared(self.data.batch(rows), net)))
+            if weight < 0:
+                raise ValueError(f"its loss returned the weight {weight:g}, which is negative")
+            # The gradient of a sum may overflow float16 where that of the mean does not.
+            half = any(p.dtype == torch.float16 for p in parameters)
+            divisor = differentiate(net, total, 2 ** len(rows).bit_length() if half else 1)
             totals = [total, weight]
-        found = (parameters[index].grad for index in call.trainable)
-        gradients = [None if g is None else g.to_dense() for g in found]
-        if half:
-            gradients = [None if g is None else g.double() * divisor for g in gradients]
-        pairs = zip(net.buffers(), weights[len(parameters) :], strict=True)
-        changes = [_change(now.detach().cpu(), before, len(rows)) for now, before in pairs]
-        count = [as_tensor(len(rows), "rows")] if changes else []
-        return [*totals, *gradients, *count, *changes]
+        self._warn_of_changed_parameters(net, weights)
+        gradients = [Term(parameters[index].grad, divisor) for index in call.trainable]
+        lookups = [changes.shrunk_rows(*pair) for pair in tables]
+        return [*totals, *gradients, *lookups, *self._changes(net, weights, len(rows))]
 
-    def encode(self, call: QueryCall, encoding: Layout, values: Summand, content: str) -> Blocks:
-        if values.measured and not self.spends_budget:
-            self._check.warn_if_odd(values.measured, encoding.exponents, len(call.trainable))
+    def _changes(self, net: nn.Module, weights: Sequence[Tensor], rows: int) -> Values:
+        names, first = (x.name for x in self.model.buffers), len(self.model.parameters)
+        before = dict(zip(names, weights[first:], strict=True))
+        now = dict(net.named_buffers())
+        if added := [name for name in now if name not in before]:
+            raise ValueError(
+                f"a forward pass adds the buffer {added[0]!r}; call the model once first"
+            )
+        if self._norms:
+            self._norms.follow(before, now, rows)
+        each = (x for k in before for x in changes.change_of(k, now[k], before[k], rows))
+        return [as_tensor(rows, "rows"), *each] if before else []
+
+    def _warn_of_changed_parameters(self, net: nn.Module, weights: Sequence[Tensor]) -> None:
+        """Ever more rarely, since it reads all the weights."""
+        self._requests += self._requests >= 0
+        if self._requests < 0 or self._requests.bit_count() != 1:
+            return
+        tables = {id(x.weight) for x in changes.limited_tables(net).values()}
+        for (name, p), before in zip(net.named_parameters(), weights, strict=False):
+            if id(p) not in tables and not p.detach().cpu().isclose(before, 0, 0, True).all():
+                self._requests = -1
+                return self.local.tell(
+                    f"changes the parameter {name!r} in a forward pass, and that change is lost. "
+                    "Make it after each optimizer step instead."
+                )
+
+    def encode(self, call: QueryCall, encoding: Layout, values: Summand, content: str) -> Pieces:
+        if (terms := values.terms) and call.name != SETTINGS:
+            self._proportion.warn_if_odd(terms, encoding.exponents, len(call.trainable))
+            self._rounding.in_gradients(encoding, terms, terms[1].peak)
         return super().encode(call, encoding, values, content)
 
     @classmethod
     def segments_of(
         cls, model: Architecture, call: QueryCall, agreement: Agreement
     ) -> list[Segment]:
-        """The loss, its weight and the gradients; with buffers, the rows and each one's change."""
+        """The loss, its weight, gradients and lookups; then the rows and the buffers' changes."""
         wide = any(x.dtype == torch.float64 for x in model.tensors)
         span = span_of(torch.float64 if wide else torch.float32)
         segments = [Segment("loss", (), span), Segment("weight", (), span)]
         for x in (model.parameters[index] for index in call.trainable):
             segments.append(Segment(f"gradient {x.name}", x.shape, span_of(x.dtype)))
-        if model.buffers:
-            segments.append(Segment("rows", (), span))
-        return segments + [
-            Segment(f"buffer {x.name}", x.shape, span_of(x.dtype), True) for x in model.buffers
-        ]
-
-    @classmethod
-    def parse(cls, description: object) -> LossKind:
-        reduction, criterion = optionals(description, str)
-        if reduction not in ("mean", "sum"):
-            raise ValueError("its reduction is unknown")
-        return LossKind(reduction, criterion)
-
-    @classmethod
-    def compare(cls, sites: Descriptions) -> None:
-        common({name: own and own.criterion for name, own in sites.items()}, "criterion")
-
-    @classmethod
-    def run(cls, asker: Asker, *args: Any) -> Tensor:
-        (net,) = args
-        call, reduction = asker.call(net=net, trains=torch.is_grad_enabled()), ""
-
-        def segments(sites: Descriptions) -> list[Segment]:
-            nonlocal reduction
-            cls.compare(sites)
-            each = {name: own and own.reduction for name, own in sites.items()}
-            reduction = of_all(each, "reduction", "no loss; give its Site data and a criterion")
-            return cls.segments_of(asker.model, call, asker.agreement)
-
-        # Under differential privacy the sites would send nothing but gradients.
-        asked = call.trainable or not cls.spends_budget
-        total = asker.total(call, segments) if asked else Total([], [])
-        loss, gradients = cls.read(total, net, call, reduction, asker.agreement)
-        named = list(net.named_parameters())
-        by_name = {named[index][0]: x.to(named[index][1]) for index, x in gradients.items()}
-        loss = loss.to(next(net.parameters(), loss).device, dtype_of(net))
-        if call.trainable:
-            asker.log(net, by_name, loss.item())
-        if not gradients:
-            return loss.requires_grad_(bool(call.trainable))
-        # The result's `backward()` adds the decoded gradients to each parameter's `.grad`.
-        parameters = (named[index][1] for index in gradients)
-        attached: Tensor = Decoded.apply(loss, list(by_name.values()), *parameters)
-        return attached
+        for name, kind, own in model.layers:
+            if kind in ("Embedding", "EmbeddingBag") and own["max_norm"] != "None":
+                segments.append(changes.lookup_segment(name, int(float(own["num_embeddings"]))))
+        segments += [Segment("rows", (), span)] * bool(model.buffers)
+        each = (changes.buffer_segments(x.name, x.shape, x.dtype) for x in model.buffers)
+        return [*segments, *itertools.chain(*each)]
 
     @classmethod
     def read(
         cls, total: Total, net: nn.Module, call: QueryCall, reduction: str, agreement: Agreement
     ) -> tuple[Tensor, dict[int, Tensor]]:
-        """The loss, and the gradients by parameter. It also averages the buffers into `net`."""
-        loss, weight, *rest = total.values
-        divisor = 1.0 if reduction == "sum" else float(weight)
-        if buffers := list(net.buffers()):
-            rows, *changes = rest[len(call.trainable) :]
-            sizes = total.magnitudes[-len(buffers) :]
-            for buffer, change, size in zip(buffers, changes, sizes, strict=True):
-                if size > ZERO and rows > 0:
-                    new = buffer.detach().cpu().double() + change / rows
-                    buffer.detach().copy_(new if buffer.is_floating_point() else new.round())
+        """It also makes in `net` the changes that the sites' forward passes made."""
+        (loss, weight, *gradients), first = total.values, 2 + len(call.trainable)
+        for index, table in enumerate(tables := changes.limited_tables(net).values(), first):
+            changes.shrink(table, total.values[index])
+        first += len(tables) + 1
+        for index, buffer in zip(itertools.count(first, 2), net.buffers()):
+            pair, rows = slice(index, index + 2), total.values[first - 1]
+            if max(total.magnitudes[pair]) > ZERO and rows > 0:
+                changes.move(buffer, total.values[pair], rows)
         # As in torch, a parameter that no site's loss depends on gets no gradient. With nothing to
         # average over, the loss is NaN, as in torch, and no parameter moves.
-        each = zip(call.trainable, rest, total.magnitudes[2:], strict=False)
+        divisor = 1.0 if reduction == "sum" else float(weight)
+        each = zip(call.trainable, gradients, total.magnitudes[2:], strict=False)
         factor = divisor and 1 / divisor
-        return loss / divisor, {index: x * factor for index, x, size in each if size != ABSENT}
-
-
-def _change(now: Tensor, before: Tensor, rows: int) -> Tensor | None:
-    """A buffer's change times the rows that made it, or None if there is none."""
-    if now.shape != before.shape:
-        raise ValueError("a buffer changed its shape")
-    same = now == before  # A mask may hold infinities.
-    return None if same.all() else (now.double() - before.double()).masked_fill_(same, 0) * rows
+        means = {index: x.contiguous().mul_(factor) for index, x, size in each if size != ABSENT}
+        return loss / divisor, means

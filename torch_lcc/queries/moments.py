@@ -9,7 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -17,12 +17,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_lcc.errors import SiteError
-from torch_lcc.field.tensor import Shape
+from torch_lcc.field.primes import Shape
 from torch_lcc.local.resources import Local
 from torch_lcc.protocol.layout import Layout, Segment
-from torch_lcc.protocol.profile import TensorSpec, of_all
+from torch_lcc.protocol.profile import TensorSpec
 from torch_lcc.protocol.request import QueryCall
-from torch_lcc.queries.base import Asker, Descriptions, SumQuery, Values
+from torch_lcc.protocol.terms import Values
+from torch_lcc.queries.base import Descriptions, SumQuery
+
+if TYPE_CHECKING:
+    from torch_lcc.queries.asker import Asker
 
 # The most columns, and the bits of a value before and after the binary point.
 MAX_COLUMNS, _WHOLE_BITS, _FRACTION_BITS = 1 << 18, 160, 192
@@ -49,17 +53,12 @@ class Moments:
 class ColumnMoments(SumQuery):
     """The pooled statistics of the input columns."""
 
-    releases = (
-        "each input column's exact count, mean and standard deviation. For a column that only one "
-        "row fills, the mean is that row's value"
-    )
-
     def __init__(self, local: Local) -> None:
         super().__init__(local)
         self.description = local.row
 
     def segments(self, call: QueryCall) -> list[Segment]:
-        if self.local.row is None:
+        if self.local.row is None or call.details:
             raise ValueError("this site does not offer that")
         return _segments(self.local.row)
 
@@ -67,15 +66,18 @@ class ColumnMoments(SumQuery):
         return None, "its columns' moments"
 
     def values(self, call: QueryCall, weights: Sequence[Tensor]) -> Values:
-        assert self.local.data is not None
-        return _power_sums(self.local.data.inputs(), math.prod(self.local.row or ()))
+        data = self.local.data
+        assert data is not None
+        return _power_sums(data.inputs(), math.prod(self.local.row or ()), data.columns)
 
     @classmethod
     def parse(cls, description: object) -> Shape:
         return TensorSpec.parse(["", "torch.float64", description]).shape
 
     @classmethod
-    def run(cls, asker: Asker, *args: Any) -> Moments:
+    def run(cls, asker: "Asker", *args: Any) -> Moments:
+        from torch_lcc.queries.comparison import of_all  # No site loads it.
+
         row: Shape = ()
 
         def segments(sites: Descriptions) -> list[Segment]:
@@ -111,7 +113,9 @@ def _pooled(row: Shape, count: Tensor, first: Sequence[int], second: Sequence[in
     return Moments(count.view(row), mean.view(row), std.view(row))
 
 
-def _power_sums(chunks: Iterable[Tensor], columns: int) -> list[NDArray[Any]]:
+def _power_sums(
+    chunks: Iterable[Tensor], columns: int, names: Sequence[str] | None = None
+) -> list[NDArray[Any]]:
     """Each column's count, Σ x and Σ x² in fixed point, skipping NaN."""
     count, first, second = np.zeros(columns, np.int64), _Sum(columns), _Sum(columns)
     for chunk in chunks:
@@ -119,8 +123,9 @@ def _power_sums(chunks: Iterable[Tensor], columns: int) -> list[NDArray[Any]]:
         known = ~np.isnan(x)
         count += known.sum(0)
         x = np.where(known, x, 0)
-        if np.abs(x).max() >= 2.0**_WHOLE_BITS:
-            raise ValueError(f"some input is infinite, or beyond 2^{_WHOLE_BITS}")
+        for column in np.flatnonzero(np.abs(x).max(0) >= 2.0**_WHOLE_BITS)[:1]:
+            name = names[column] if names else int(column)
+            raise ValueError(f"column {name!r} is infinite, or beyond the limit of 2^{_WHOLE_BITS}")
         x = np.trunc(np.ldexp(x, _FRACTION_BITS))
         high = x * _SPLIT - (x * _SPLIT - x)
         low = x - high

@@ -4,7 +4,6 @@ Each site traces its own copy of the function, and takes part only if that gives
 that the workers will run. `torch_lcc.joint` does the tracing.
 """
 
-import hashlib
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +16,9 @@ from torch import Tensor
 
 from torch_lcc.errors import LCCError, Refusal, SiteError
 from torch_lcc.field import masks, quantize
-from torch_lcc.field.tensor import Field, FieldTensor, from_whole_floats, pack, split
+from torch_lcc.field.tensor import FieldTensor, joined, split
+from torch_lcc.field.wide import from_whole_floats
+from torch_lcc.joint.blinding import Blinded
 from torch_lcc.joint.compiled import HASH, ROWS, Joint, require_additive, tracing
 from torch_lcc.joint.fixed import FixedScope
 from torch_lcc.joint.offers import Offer, Offering, name_of
@@ -25,25 +26,18 @@ from torch_lcc.local.data import Unfit
 from torch_lcc.local.resources import Local
 from torch_lcc.privacy.ledger import Ledger
 from torch_lcc.program.function import to_real
-from torch_lcc.protocol.layout import SIGMA
 from torch_lcc.protocol.request import QueryCall, SiteRequest
 from torch_lcc.protocol.text import quote, typed
-from torch_lcc.queries.base import OPT_IN, Asker, Blocks, Descriptions, Query
+from torch_lcc.queries.asker import Asker
+from torch_lcc.queries.base import OPT_IN, Descriptions, Pieces, Query
 from torch_lcc.torch_internals import pytree
 
 _MOST_CANDIDATES = 64
-# So many of the noise's first bits are Gaussian. Its unit is the noise floor.
-_GAUSSIAN_BITS = 8
 
 
 class JointPolynomial(Query[Joint]):
     """A function that every site has offered with its own argument."""
 
-    releases = (
-        "the value of a polynomial that each site offers. Another site's argument can make that a "
-        "site's whole table, unless the site pins the others' shapes and limits how often it is "
-        "evaluated. It assumes that the others share their arguments honestly"
-    )
     repeatable = False
 
     def __init__(self, local: Local) -> None:
@@ -116,10 +110,10 @@ class JointPolynomial(Query[Joint]):
     def compute(self, call: QueryCall, encoding: Joint, weights: Sequence[Tensor]) -> Offering:
         return self._offering(encoding)
 
-    def encode(self, call: QueryCall, encoding: Joint, values: Offering, content: str) -> Blocks:
+    def encode(self, call: QueryCall, encoding: Joint, values: Offering, content: str) -> Pieces:
         key = self.local.keys.derive(encoding.digest, [values.values])
         blocks = _blocks(encoding, values, self.local.member.site_index)
-        return blocks, _blinding_noise(encoding, key)
+        return lambda _: Blinded(encoding, blocks, key)
 
     def _named(self, name: str) -> list[Offering]:
         return [x for x in self._offerings if x.offer.name == name]
@@ -233,19 +227,7 @@ def _blocks(joint: Joint, offering: Offering, site: int) -> list[FieldTensor]:
             inputs.append(masks.uniform(field, size[1:], offering.ids).expand(*size))
         else:
             inputs.append(masks.uniform(field, size))
-    return [pack([x[shard] for x in inputs]) for shard in range(joint.shards)]
-
-
-def _blinding_noise(joint: Joint, key: bytes) -> FieldTensor:
-    """What the site's blinding adds to the results: zero, unless they have a noise floor."""
-    noise = joint.field.from_int(torch.zeros(joint.length, dtype=torch.int64, device="cpu"))
-    start = 0
-    for result in joint.results:
-        for floor, entries in result.noise_floors.items():
-            own = _noise(joint.field, len(entries), floor, key + b"%d " % (start + entries[0]))
-            noise.residues.numpy()[:, start + entries] = own.residues.numpy()
-        start += math.prod(result.shape)
-    return noise
+    return [joined([x[shard] for x in inputs]) for shard in range(joint.shards)]
 
 
 def _rows(joint: Joint, offering: Offering, entries: int) -> FieldTensor:
@@ -257,15 +239,3 @@ def _rows(joint: Joint, offering: Offering, entries: int) -> FieldTensor:
     # To the nearest, so that equal values at two sites stay equal.
     np.ldexp(values, -joint.exponent, out=padded[: len(values)])
     return from_whole_floats(joint.field, np.rint(padded, out=padded))
-
-
-def _noise(field: Field, count: int, floor: int, key: bytes) -> FieldTensor:
-    """Gaussian in its first digits, and uniform in the rest."""
-    low = max(0, floor.bit_length() - _GAUSSIAN_BITS)
-    first = SIGMA * (floor >> low) * masks.normal(hashlib.sha256(key).digest())(count)
-    noise = from_whole_floats(field, np.rint(first))
-    while bits := min(low, 60):
-        words = masks.words(count, hashlib.sha256(key + b"%d" % low).digest())
-        digits = torch.from_numpy((words >> np.uint64(64 - bits)).astype(np.int64))
-        noise, low = noise * (1 << bits) + field.from_int(digits), low - bits
-    return noise

@@ -4,6 +4,7 @@ A site sends only the sum of its sampled rows' clipped gradients, plus Gaussian 
 would tell of the row that caused it, so a bad row is named only on the site's own terminal.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -13,9 +14,12 @@ from torch import Tensor, nn
 
 from torch_lcc import clock
 from torch_lcc.field import masks
+from torch_lcc.local import dry_run
+from torch_lcc.local.criteria import Criterion
 from torch_lcc.local.data import Table, Unfit
+from torch_lcc.local.halves import check_halves
 from torch_lcc.local.model import copy_of, with_weights
-from torch_lcc.local.objective import Criterion, checked, is_plain, prepared
+from torch_lcc.local.objective import checked, is_plain, own_gradients
 from torch_lcc.local.resources import Local
 from torch_lcc.privacy import accounting, trials
 from torch_lcc.privacy.clipping import CLIP_UNITS, ClippedSum, batch_size, warm_up
@@ -25,8 +29,9 @@ from torch_lcc.protocol.agreement import Agreement, DifferentialPrivacy
 from torch_lcc.protocol.layout import Layout, Segment
 from torch_lcc.protocol.profile import Architecture
 from torch_lcc.protocol.request import QueryCall, SiteRequest
-from torch_lcc.queries.base import Total, Values
-from torch_lcc.queries.gradient import Gradient
+from torch_lcc.protocol.terms import Values
+from torch_lcc.queries.base import Total
+from torch_lcc.queries.loss import LossQuery
 from torch_lcc.torch_internals import flushing_denormals, forward_hooks
 
 # By how much, relative to the clip, rounding can let a row's norm exceed it.
@@ -39,13 +44,9 @@ _SAMPLED_AT_ONCE = 1 << 20
 _MARGIN = 1.5
 
 
-class PrivateGradient(Gradient):
+class PrivateGradient(LossQuery):
     """The pooled gradient at the coordinator's weights, clipped row by row and with noise."""
 
-    releases = (
-        "the sum of the sampled rows' clipped gradients, with noise, for any weights that the "
-        "coordinator chooses"
-    )
     spends_budget = True
 
     def __init__(self, local: Local) -> None:
@@ -57,7 +58,7 @@ class PrivateGradient(Gradient):
         self._deviation = max(_LEAST_DEVIATION, deviation)
         super().__init__(local)
         net = self.net
-        made_up = ([prepared(batch, net) for batch in both] for both in self.data.made_up())
+        made_up = ([local.prepared(batch, net) for batch in both] for both in self.data.made_up())
         self._state = trials.ChangingState(net, self._row_loss, made_up)
         if not self._state.tried:
             local.tell(
@@ -74,15 +75,18 @@ class PrivateGradient(Gradient):
             raise Unfit(f"it has over {most:,} rows; raise the agreement's rows")
         warm_up()
         with InRange():
+            for _, ones in itertools.islice(self.data.made_up(), 1):
+                dry_run.choose_dtype(local, ones)
             if isinstance(self.data, Table):
-                if self.data.notes:
-                    local.tell(f"tells nobody that {'; '.join(self.data.notes)}")
                 self.data = trials.working_reading(local, self.data, self._row_loss)
             try:
                 local.check_rows(self.data)
-                local.try_loss(self.data)
+                dry_run.check_cells(local, self.data)
+                dry_run.try_loss(local, self.data)
             except Unfit as trouble:
                 local.tell("tells nobody of this, and counts each row that fails as zero", trouble)
+            dry_run.learn_criterion(local, next(self.data.made_up(), []))
+            check_halves(local, self.data)
 
     def admit(self, request: SiteRequest, encoding: Layout, ledger: Ledger) -> None:
         self._state.refuse(request.call)
@@ -104,7 +108,7 @@ class PrivateGradient(Gradient):
         return np.split(total, np.cumsum(sizes)[:-1])
 
     def _clipped(self, call: QueryCall, weights: Sequence[Tensor]) -> Tensor:
-        self.inputs.warn_if_odd(weights)
+        self.check_inputs(weights)
         rows = self._sample(len(self.data))
         clipped = self._sum(with_weights(self.net, call, weights), rows)
         if clipped.added < len(rows):
@@ -113,7 +117,9 @@ class PrivateGradient(Gradient):
                 self.local.tell(
                     f"counts {len(rows) - clipped.added} of {len(rows)} sampled rows as zero",
                     clipped.error
-                    or ValueError("a label or index is out of range, or a result not finite"),
+                    or ValueError(
+                        "a label, index or weight is out of range, or a result not finite"
+                    ),
                 )
         return clipped.total
 
@@ -122,7 +128,7 @@ class PrivateGradient(Gradient):
         size = batch_size(self._usual_sample, parameters)
         clipped = ClippedSum(net, self._row_loss, self._dp.clip, size)
         with flushing_denormals(), torch.enable_grad():
-            clipped.add(rows, lambda row: prepared(data.batch(range(row, row + 1)), net))
+            clipped.add(rows, lambda row: self.local.prepared(data.batch(range(row, row + 1)), net))
         return clipped
 
     def _check_delay(self, net: nn.Module, rows: int, delay: float) -> None:
@@ -136,7 +142,7 @@ class PrivateGradient(Gradient):
             seconds.append(clock.now() - start)
         usual = worst = _MARGIN * seconds[2]
         # Torch's own layers and criteria raise for no value that `InRange` lets through.
-        known = is_plain(net) and isinstance(self.loss, Criterion) and self.loss.description
+        known = is_plain(net) and isinstance(self.loss, Criterion) and self.loss.known
         if clipped.batched and (not known or any(map(forward_hooks, net.modules()))):
             worst += 2 * most * seconds[1]  # Halving takes up to two batches for each row.
         if worst > delay:
@@ -152,7 +158,9 @@ class PrivateGradient(Gradient):
                 loss = self.loss.reduced(net, batch)
             else:
                 total, weight = checked(self.loss(net, batch))
-                loss = total / weight.to(total.device)
+                loss = total / torch.where(weight >= 0, weight, torch.nan).to(total.device)
+                for gradient in own_gradients(net):
+                    gradient.div_(weight.item())
             return guard.spoil(loss)
 
     def _sample(self, rows: int) -> list[int]:
