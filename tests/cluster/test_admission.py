@@ -13,8 +13,8 @@ from tests.net.fuzz import feed
 from tests.remotes import Network, Remote, remote_cluster, reset_links, status, warnings_in
 from torch_lcc.cluster.api import pool_of
 from torch_lcc.launch import keys
-from torch_lcc.net import dialer, roster
-from torch_lcc.net.dialer import Dismissed
+from torch_lcc.net import endpoint, roster
+from torch_lcc.net.endpoint import Dismissed
 from torch_lcc.net.link import Link, Mailbox
 from torch_lcc.program.format import Program
 from torch_lcc.protocol import frames
@@ -47,7 +47,7 @@ def test_an_address_counts_every_identity_it_has_held():
 
 
 def test_another_version_is_refused_by_name(tmp_path, monkeypatch):
-    monkeypatch.setattr(dialer, "__version__", "9.9")
+    monkeypatch.setattr(endpoint, "__version__", "9.9")
     refusal = pytest.raises(lcc.ClusterError, match=f"'9.9' and the owner runs '{lcc.__version__}'")
     with refusal, remote_cluster(tmp_path, ["a"]):
         pass

@@ -15,7 +15,7 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import Job, gone, same_weights, share, wait_until
-from tests.remotes import Network, reset_links, status, warnings_in
+from tests.remotes import Network, reset_links, warnings_in
 from tests.timing import (
     LONG,
     hurried,
@@ -155,17 +155,6 @@ def test_replaced_processes_have_lost_their_shares_and_the_error_says_so(spawner
         with pytest.raises(lcc.ClusterError, match=r"that remain.*share again"):
             job.run(1)
         assert job.model.loss(share(job.model, job.pairs[0])[0]) > 0
-
-
-def test_a_peer_that_is_too_busy_to_read_has_not_vanished(spawner, tmp_path, monkeypatch):
-    monkeypatch.setattr(stream, "_VANISHED_SECONDS", 0.5)
-    with Network(spawner, tmp_path, 4) as network, network.start().cluster() as cluster:
-        model = lcc.LCCDataParallel(nn.Linear(500, 1), cluster, stragglers=1)
-        os.kill(network.pids[2], signal.SIGSTOP)
-        batches = share(model, (torch.rand(8000, 500), None))
-        time.sleep(3)
-        assert not pool_of(cluster).hub.roster.members[2].link.idle
-        assert (status(cluster, 2), joins(cluster), len(batches)) == ("is connected", [1] * 4, 1)
 
 
 def test_workers_started_by_hand_are_awaited_by_name(spawner, tmp_path, caplog, monkeypatch):

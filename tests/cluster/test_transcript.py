@@ -15,7 +15,8 @@ from tests.helpers import share
 from torch_lcc.cluster import uploads
 from torch_lcc.cluster.api import pool_of
 from torch_lcc.coding.lagrange import Lagrange
-from torch_lcc.field import masks, quantize
+from torch_lcc.field import masks, quantize, seeds
+from torch_lcc.field.primes import packed_bytes
 from torch_lcc.net import hub
 from torch_lcc.net.stream import Stream
 from torch_lcc.program import value
@@ -113,6 +114,7 @@ def received(cluster, use, data, weights, seed=0, rank=1):
         write(self, buffers)
 
     names, step = next(pool_of(cluster).storage._names), pool_of(cluster).step
+    serial = next(pool_of(cluster).serials)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Stream, "write", recording)
         patch.setattr(hub, "_BURSTS_PER_TURN", 1000)  # No request is dropped before it is sent.
@@ -123,17 +125,18 @@ def received(cluster, use, data, weights, seed=0, rank=1):
         header = Header.unpack(frame[:HEADER_BYTES])
         meta = json.loads(frame[HEADER_BYTES:][: header.meta_bytes])
         residues = torch.tensor(memoryview(frame[HEADER_BYTES + header.meta_bytes :]).cast("h"))
-        # Names and step numbers are counters that the cluster's other users have advanced.
+        # Names, steps and serials are counters that the cluster's other users have advanced.
         if header.kind == Kind.RUN:
             request = Request.parse(meta)
             sizes = [sum(math.prod(request.program.inputs[i]) for i in b) for b in request.bundles]
             sizes = [
-                masks.SEED_WORDS if rank in seeded else size * len(request.field.primes)
+                seeds.SEED_WORDS if rank in seeded else packed_bytes(request.field, size) // 2
                 for size, seeded in zip(sizes, request.seeded, strict=True)
             ]
             payloads += residues.split(sizes) if sizes else []
             meta["stored"] = [(index, name - names) for index, name in meta["stored"]]
             meta["step"] = max(0, meta["step"] - step)
+            meta["serial"] = meta["serial"] and meta["serial"] - serial
         elif header.kind == Kind.STORE:
             meta["name"] -= names
             if "within" in meta:
@@ -276,7 +279,7 @@ def test_the_last_workers_get_nothing_but_new_seeds(name):
         ]
     assert views[0][0] == views[1][0] == views[2][0]
     payloads = [tuple(payload.tolist()) for _, own in views for payload in own]
-    assert {len(payload) for payload in payloads} == {masks.SEED_WORDS}
+    assert {len(payload) for payload in payloads} == {seeds.SEED_WORDS}
     assert len(set(payloads)) == len(payloads)
 
 
@@ -284,9 +287,9 @@ def test_two_seeded_workers_get_different_seeds():
     field = lcc.Field(20)
     code, block = Lagrange(field, 7, 2, 2), field.from_int(torch.arange(50))
     shares = code.encode_seeded([block])
-    assert [isinstance(share, masks.Seeded) for share in shares] == [False] * 5 + [True] * 2
+    assert [isinstance(share, seeds.Seeded) for share in shares] == [False] * 5 + [True] * 2
     assert not shares[-1].seed.equal(shares[-2].seed)
-    replies = dict(enumerate(shares, 1)) | {7: masks.expand(shares[-1].seed, field, (50,))}
+    replies = dict(enumerate(shares, 1)) | {7: seeds.expand(shares[-1].seed, field, (50,))}
     public = lcc.LagrangeCode(field, workers=7, shards=2, privacy=2)
     results, liars = public.decode(replies, degree=1, adversaries=1)
     assert ([x.to_int().tolist() for x in results], liars) == ([list(range(50))] * 2, set())

@@ -189,3 +189,19 @@ def test_a_subclass_keeps_its_attributes_to_itself(small):
 
     net = Net()
     assert (Headed(net).head.in_features, net.head.in_features) == (2, 5)
+
+
+@pytest.mark.parametrize("one_by_one", [False, True])
+def test_a_step_copies_each_buffer_once_and_a_call_walks_the_module_once(
+    small, monkeypatch, one_by_one
+):
+    net = nn.Sequential(*(nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4)) for _ in range(3)))
+    x, copied, walks = torch.randn(8, 4), [], []
+    clone, named_modules = torch.Tensor.clone, net.named_modules
+    lcc.offload(net, small)
+    monkeypatch.setattr(torch.Tensor, "clone", lambda x, **k: copied.append(id(x)) or clone(x, **k))
+    net.named_modules = lambda *args, **k: walks.append(1) or named_modules(*args, **k)
+    for part in net if one_by_one else [net]:
+        x = part(x)
+    assert len(walks) == (3 if one_by_one else 1)
+    assert [copied.count(id(buffer)) for buffer in net.buffers()] == [1] * 9

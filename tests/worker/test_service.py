@@ -159,6 +159,6 @@ def test_shares_outlast_a_link_and_never_an_opening(tmp_path, monkeypatch):
         with lone.owner():
             wait_until(lambda: lone.job.ticket not in (None, ticket))
             assert len(held) == 0
-        assert greetings[-1].keys() == {"version", "pid", "space", "ticket"}
+        assert greetings[-1].keys() == {"version", "pid", "instance", "proxied", "space", "ticket"}
     finally:
         lone.stop.set()

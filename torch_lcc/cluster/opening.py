@@ -19,12 +19,13 @@ from torch_lcc.field import native
 from torch_lcc.launch import keys
 from torch_lcc.launch.gloo import Relay
 from torch_lcc.launch.keys import OWNER, Identity
+from torch_lcc.launch.limits import threads_for
 from torch_lcc.launch.rendezvous import LOCAL_DOMAIN, Launch
-from torch_lcc.machine import cores
 from torch_lcc.net import sockets, tls
 from torch_lcc.net.hub import Hub, close_from_anywhere
 from torch_lcc.net.roster import Roster, Status, log
 from torch_lcc.net.sockets import LOOPBACK
+from torch_lcc.net.spares import Spares
 from torch_lcc.protocol.text import Address, format_address
 from torch_lcc.storage.sharings import Storage
 from torch_lcc.worker.process import Assignment
@@ -167,13 +168,14 @@ class OpenCluster:
             listener = stack.enter_context(sockets.withhold(sockets.listen((LOOPBACK, 0))))
             relay.start(listener.getsockname())
         roster = Roster(len(owner.domains), host_limit, self.address, self._launch is not None)
-        self.hub = Hub(listener, _Gate(owner, settings.device, self._faults, relay), roster)
+        gate = _Gate(owner, settings.device, self._faults, relay)
+        self.hub = Hub(listener, gate, roster, Spares())
         self.storage = Storage(self.hub, lambda: settings.timeout)
         stack.callback(self.storage.repairer.join)
         stack.callback(self.hub.close)
 
     def _start_local(self, local: list[keys.Identity], address: str) -> None:
-        threads = max(1, cores() // max(1, len(local)))
+        threads = threads_for(len(local))
         self._assignments = {
             key.rank: Assignment(
                 key, address, self._settings.transport, threads, index, started_by="owner"

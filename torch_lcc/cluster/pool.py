@@ -1,5 +1,6 @@
 """A job's workers as the rest of the library sees them, and the plans that are safe on them."""
 
+import itertools
 import math
 import os
 import threading
@@ -124,7 +125,7 @@ class WorkerPool:
     def _open(self, host_limit: int | None) -> None:
         self.opening = OpenCluster(self.settings, host_limit)
         self._finalizer = weakref.finalize(self, self.opening.close)
-        self.step, self.caches = 0, Caches()
+        self.step, self.caches, self.serials = 0, Caches(), itertools.count()
 
 
 def check_hosts(plan: Plan, hosts: Mapping[str, Sequence[int]], allow_colocated: bool) -> None:

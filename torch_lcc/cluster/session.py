@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torch_lcc.cluster.pool import WorkerPool
 from torch_lcc.cluster.uploads import Delivery, EncodedOperand, Operand, Uploader, by_shard, deliver
-from torch_lcc.coding.encoding import Replies
+from torch_lcc.coding.lagrange import Replies
 from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import ClusterError
-from torch_lcc.field.masks import Seeded, payload_of
+from torch_lcc.field.seeds import Seeded, payload_of
 from torch_lcc.field.tensor import FieldTensor, split
 from torch_lcc.net.link import Mailbox
 from torch_lcc.program.format import Program
@@ -173,7 +173,15 @@ class Session:
             for _, shares in bundles
         ]
         layout = [inputs for inputs, _ in bundles]
-        request = Request(program, quorum.code.field, names, layout, pool.step, seeded=seeded)
+        request = Request(
+            program,
+            quorum.code.field,
+            names,
+            layout,
+            pool.step,
+            seeded=seeded,
+            serial=next(pool.serials),
+        )
         payloads = {
             rank: [payload_of(shares[rank - 1]) for _, shares in bundles]
             for rank in range(1, self.plan.workers + 1)

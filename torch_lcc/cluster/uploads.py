@@ -14,8 +14,9 @@ from torch_lcc.cluster.pool import WorkerPool
 from torch_lcc.coding.lagrange import code_for
 from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import RangeError
-from torch_lcc.field.masks import payload_of
-from torch_lcc.field.tensor import Field, FieldTensor, Shape, pack
+from torch_lcc.field.packed import packed
+from torch_lcc.field.primes import Field, Shape
+from torch_lcc.field.tensor import FieldTensor, joined
 from torch_lcc.program.function import CompiledFunction
 from torch_lcc.rounds.quorum import Check, Piece, Quorum, obtainable
 from torch_lcc.rounds.report import StepReport
@@ -91,9 +92,9 @@ def deliver(
             _require_fit(x.sharing, function, index, field)
             delivery.stored[index] = x.sharing
     if secret:
-        delivery.bundles.append((list(secret), encode([pack(list(secret.values()))])))
+        delivery.bundles.append((list(secret), encode([joined(list(secret.values()))])))
     if public:
-        delivery.bundles.append((list(public), [pack(list(public.values()))] * workers))
+        delivery.bundles.append((list(public), [packed(joined(list(public.values())))] * workers))
     return delivery
 
 
@@ -209,9 +210,8 @@ class Uploader:
         check: Check | None,
         report: StepReport,
     ) -> None:
-        report.bytes_sent += sum(payload_of(share).nbytes for share in shares)
         quorum = Quorum(self.code(sharing.field), 1, self._plan.adversaries, check)
-        self._pool.storage.put(sharing, shares, quorum)
+        report.bytes_sent += self._pool.storage.put(sharing, shares, quorum)
 
     def _await(self, pieces: Sequence[Piece]) -> None:
         pool = self._pool

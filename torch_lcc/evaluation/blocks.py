@@ -12,7 +12,8 @@ from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import RangeError
 from torch_lcc.field import quantize
 from torch_lcc.field.arrays import as_tensor
-from torch_lcc.field.tensor import Field, FieldTensor
+from torch_lcc.field.primes import Field
+from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.program.function import Argument
 from torch_lcc.rounds.report import StepReport
 

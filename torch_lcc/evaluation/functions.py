@@ -11,7 +11,8 @@ from torch_lcc.cluster.api import Cluster, pool_of
 from torch_lcc.cluster.pool import WorkerPool
 from torch_lcc.cluster.session import FieldResults, Session
 from torch_lcc.cluster.uploads import EncodedOperand, released_on_error
-from torch_lcc.coding.plan import Budget, Plan
+from torch_lcc.coding.budget import Budget
+from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import PlanError, check_count
 from torch_lcc.evaluation.blocks import (
     Group,
@@ -27,7 +28,7 @@ from torch_lcc.evaluation.blocks import (
     warn_of_losses,
 )
 from torch_lcc.field import quantize
-from torch_lcc.field.tensor import MAX_BITS, Field
+from torch_lcc.field.primes import MAX_BITS, Field
 from torch_lcc.program.function import CompiledFunction
 from torch_lcc.program.trace import Traced, trace
 from torch_lcc.program.value import Value

@@ -4,13 +4,14 @@ import math
 import re
 import statistics
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from torch_lcc.coding.plan import Plan
-from torch_lcc.rounds.report import StepReport
+from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.rounds.report import FederatedReport, StepReport
 
 if TYPE_CHECKING:  # TensorBoard is optional.
     from torch.utils.tensorboard import SummaryWriter
@@ -21,6 +22,8 @@ _SLOW = 4
 _TRAINING, _HEALTH = "0_training", "1_health"
 # Its histograms have no bucket beyond this, and it refuses an empty one.
 _HISTOGRAM_LIMIT = 1e19
+# One ε takes Opacus up to a second, so the next is logged when the count has grown this much.
+_GROWTH = 1.1
 
 
 class Monitor:
@@ -29,12 +32,12 @@ class Monitor:
     Scalars go out every step; gradients and the table of workers every `interval` steps.
     """
 
-    def __init__(self, writer: "SummaryWriter", interval: int) -> None:
+    def __init__(self, writer: "SummaryWriter", interval: int = 10) -> None:
         if not callable(getattr(writer, "add_scalar", None)):
             raise TypeError(f"writer must be a SummaryWriter, got {type(writer).__name__}")
         self._writer, self._interval = writer, interval
         self._plan = ""
-        self._steps = 0
+        self._steps = self._spent = 0
         self._late: Counter[int] = Counter()
         self._troubled: dict[int, str] = {}
 
@@ -74,21 +77,33 @@ class Monitor:
         for tag in ("loss/true", f"{_TRAINING}/true_loss"):
             self._writer.add_scalar(tag, loss, step)
 
-    def epsilon(self, step: int, epsilon: float) -> None:
-        self._writer.add_scalar(f"{_TRAINING}/epsilon", epsilon, step)
+    def epsilon(
+        self, step: int, spent: int, steps: int, of: Callable[[], float], last: bool
+    ) -> None:
+        """Log the ε that `spent` of a budget's `steps` come to, if that is due or the `last`."""
+        if spent > self._spent and (last or spent == steps or spent >= _GROWTH * self._spent):
+            self._spent = spent
+            self._writer.add_scalar(f"{_TRAINING}/epsilon", of(), step)
 
-    def sites(
+    def study_step(
         self,
         step: int,
-        names: Sequence[str],
-        present: Collection[str],
-        latency: Mapping[str, float],
+        agreement: Agreement,
+        report: FederatedReport,
+        parameters: Iterable[str],
+        gradients: Callable[[], Mapping[str, Tensor]],
     ) -> None:
-        self._writer.add_scalar(f"{_HEALTH}/sites", len(present), step)
+        """A training step across sites."""
+        names = [site.name for site in agreement.sites]
+        self.plan(step, agreement.plan, parameters, names)
+        self.step(step, agreement.plan.workers, report, gradients, None)
+        self._writer.add_scalar(f"{_HEALTH}/sites", len(report.sites), step)
         for name, tag in zip(names, _site_tags(names), strict=True):
-            self._writer.add_scalar(f"site_present/{tag}", float(name in present), step)
-            if name in latency:
-                self._writer.add_scalar(f"site_latency_ms/{tag}", 1e3 * latency[name], step)
+            self._writer.add_scalar(f"site_present/{tag}", float(name in report.sites), step)
+            if name in report.site_latency:
+                self._writer.add_scalar(
+                    f"site_latency_ms/{tag}", 1e3 * report.site_latency[name], step
+                )
 
     def _log_gradients(self, step: int, gradients: Mapping[str, Tensor]) -> dict[str, float]:
         """Writes the histograms, and returns the norms by tag."""

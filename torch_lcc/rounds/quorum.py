@@ -3,9 +3,9 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 
-from torch_lcc.coding.encoding import Replies
-from torch_lcc.coding.lagrange import Lagrange
-from torch_lcc.field.tensor import FieldTensor, Shape
+from torch_lcc.coding.lagrange import Lagrange, Replies
+from torch_lcc.field.primes import Shape
+from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.net.roster import Roster
 
 Check = Callable[[int, FieldTensor], bool]

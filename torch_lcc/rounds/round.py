@@ -3,11 +3,12 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from queue import Empty
+from typing import cast
 
 from torch import Tensor
 
 from torch_lcc import clock
-from torch_lcc.coding.encoding import Replies, well_formed
+from torch_lcc.coding.lagrange import Replies, well_formed
 from torch_lcc.errors import (
     ClusterError,
     DecodeError,
@@ -15,10 +16,13 @@ from torch_lcc.errors import (
     OwnerMemoryError,
     WorkerMemoryError,
 )
+from torch_lcc.field.packed import Packed
 from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.net.hub import Hub
 from torch_lcc.net.link import NO_MEMORY_FOR_SHARE, Event, Mailbox, Outcome
 from torch_lcc.net.roster import Roster, Status
+from torch_lcc.protocol.programs import Request
+from torch_lcc.protocol.request import SumRequest
 from torch_lcc.rounds.quorum import Piece, Quorum, obtainable
 from torch_lcc.rounds.report import StepReport
 
@@ -48,6 +52,7 @@ class Round:
         self.replies: dict[int, FieldTensor] = {}
         self._agreed: Replies = {}
         self._hub, self._mailbox, self._payloads = hub, mailbox, payloads
+        self._request = cast(Request | SumRequest, mailbox.request)
         self._quorum, self._pieces = quorum, pieces
         self._members = hub.roster.members
         self._pending = set(payloads)
@@ -73,7 +78,7 @@ class Round:
                 if replied and self._settle():
                     return self._agreed
                 if not self._hub.running:
-                    raise ClusterError("the cluster was closed during a round")
+                    raise ClusterError(f"the {_whole(self._hub.roster)} was closed during a round")
                 if not replied or not self._pending:
                     self._require_hope()
                 if clock.now() >= deadline or cancelled():
@@ -115,7 +120,7 @@ class Round:
         """Record an event; returns whether it brought a usable reply."""
         if event.outcome is Outcome.NO_ROOM:
             raise OwnerMemoryError(
-                f"the owner ran out of memory in a round whose replies take "
+                f"the {self._hub.roster.listener} ran out of memory in a round whose replies take "
                 f"{self._mailbox.request.reply_bytes / 1e6:.1f} MB each. No worker is at fault, "
                 "and the model and the shares are unchanged. Use a smaller batch."
             )
@@ -132,12 +137,9 @@ class Round:
         if event.payload is None or self._members[rank].status is Status.LIAR:
             self._excuses[rank] = event._replace(payload=None)
             if event.outcome is Outcome.MISSING:
-                self._hub.changed.set()
+                self._hub.changed.ring()
             return False
-        field = self._quorum.code.field
-        reply = FieldTensor(
-            field, event.payload.view(len(field.primes), -1 if len(event.payload) else 0)
-        )
+        reply = Packed(self._quorum.code.field, event.payload, (self._request.length,))
         if not well_formed(reply):
             self._accuse(rank, "its reply holds numbers outside the field")
         elif self._quorum.check and not self._quorum.check(rank, reply):
@@ -184,6 +186,10 @@ class Round:
         )
         disagreed = self._quorum.enough(self.replies)
         return shortfall.error("replies agree" if disagreed else "usable replies came", timeout)
+
+
+def _whole(roster: Roster) -> str:
+    return "federation" if roster.in_study else "cluster"
 
 
 @dataclass(frozen=True)
@@ -241,7 +247,7 @@ class Shortfall:
         if timed_out and connected and self.quorum.enough({*self.done, *connected}):
             return (
                 "Enough workers are connected, so they may only need longer: raise timeout, "
-                "which can be set on an open cluster as cluster.timeout."
+                f"which can be set at any time as {_whole(self.roster)}.timeout."
             )
         if timed_out:
             return (
@@ -249,6 +255,11 @@ class Shortfall:
                 "timeout to wait longer for them."
                 + " If their processes have ended, restart them and share again."
                 * bool(self.pieces)
+            )
+        if self.roster.in_study:
+            return (
+                "Mend or restart those workers, or make an agreement that allows for more "
+                "stragglers and adversaries."
             )
         if out_of_memory:
             return (

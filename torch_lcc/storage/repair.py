@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from torch_lcc import clock, machine
 from torch_lcc.errors import LCCError
+from torch_lcc.field.packed import words_of
 from torch_lcc.field.tensor import FieldTensor, split
 from torch_lcc.net.holdings import MAX_BACKLOG_BYTES, Parcel
 from torch_lcc.net.hub import Hub
@@ -70,7 +71,6 @@ class Repairer:
         pause: float = _IDLE_PAUSE
         while self._hub.running:
             self._hub.changed.wait(pause)
-            self._hub.changed.clear()
             began = time.thread_time()
             try:
                 repaired, waiting = self._sweep()
@@ -152,7 +152,7 @@ class Repairer:
             return False
         for index, piece in enumerate(gap.pieces):
             parcels = {
-                rank: Parcel(piece.name, piece.family, piece.meta, own[index].residues)
+                rank: Parcel(piece.name, piece.family, piece.meta, words_of(own[index]))
                 for rank, own in shares.items()
             }
             self._hub.store(parcels, piece.wanted)

@@ -10,8 +10,9 @@ from functools import partial
 from torch_lcc import clock
 from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import ClusterError, RangeError
-from torch_lcc.field.masks import Seeded, payload_of
-from torch_lcc.field.tensor import Field, FieldTensor, Shape
+from torch_lcc.field.primes import Field, Shape
+from torch_lcc.field.seeds import Seeded, payload_of
+from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.net.holdings import Parcel
 from torch_lcc.net.hub import Hub
 from torch_lcc.net.roster import Status
@@ -56,8 +57,8 @@ class Storage:
         family = (name,) if pieces == 1 else tuple(itertools.islice(self._names, pieces))
         return Sharing(self._hub, name, family, shape, field, partial(self._free, family))
 
-    def put(self, sharing: Sharing, shares: Sequence[FieldTensor], quorum: Quorum) -> None:
-        """Start sending the next piece. `quorum` says when copies that come back can be trusted."""
+    def put(self, sharing: Sharing, shares: Sequence[FieldTensor], quorum: Quorum) -> int:
+        """Start sending the next piece, and return its bytes. `quorum` judges copies sent back."""
         name, shape, release = sharing.family[len(sharing.pieces)], sharing.shape, sharing.release
         meta: dict[str, object] = {"name": name, "primes": sharing.field.primes, "shape": shape}
         if name != sharing.name:
@@ -74,6 +75,7 @@ class Storage:
             for rank, share in enumerate(shares, 1)
         }
         self._hub.store(parcels, piece.wanted)
+        return sum(parcel.payload.nbytes for parcel in parcels.values())
 
     def maintain(self, pieces: Sequence[Piece]) -> None:
         """Repair these as soon as a worker lacks them, and not only when a round needs them."""
@@ -114,7 +116,6 @@ def await_receipts(hub: Hub, pieces: Sequence[Piece], plan: Plan, timeout: float
     begun, patience = clock.now(), min(_PATIENCE_SECONDS, timeout / 2)
     hub.catch_up()
     while hub.running:
-        hub.heard.clear()
         waited = clock.now() - begun
         holdings = {rank: m.holdings for rank, m in roster.members.items() if m.may_answer}
         done = {rank for rank, held in holdings.items() if held.confirms(names)}

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from torch_lcc.cluster.pool import WorkerPool
-from torch_lcc.coding.plan import Budget
+from torch_lcc.coding.budget import Budget
 from torch_lcc.errors import UnsupportedError, check_count
 from torch_lcc.field import quantize
 from torch_lcc.rounds.monitor import Monitor

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torch_lcc.cluster.session import Session
 from torch_lcc.cluster.uploads import EncodedOperand
-from torch_lcc.field.tensor import Field, FieldTensor, Shape
+from torch_lcc.field.primes import Field, Shape
+from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.program.value import Value
 from torch_lcc.rounds.report import StepReport

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_lcc import machine
 from torch_lcc.cluster.pool import WorkerPool
-from torch_lcc.coding.plan import Budget
+from torch_lcc.coding.budget import Budget
 from torch_lcc.errors import UnsupportedError, check_count
 from torch_lcc.rounds.monitor import Monitor
 from torch_lcc.rounds.report import StepReport, timing
@@ -28,7 +28,8 @@ from torch_lcc.training.layered.cache import WeightCache
 from torch_lcc.training.layered.function import Step
 from torch_lcc.training.layered.interception import intercepts
 from torch_lcc.training.layered.mode import Layered, share_inputs
-from torch_lcc.training.layered.rollback import Watch
+from torch_lcc.training.layered.rollback import SavedBuffers, Watch
+from torch_lcc.training.layered.weights import Weights
 from torch_lcc.training.one_round.mode import OneRound, SupervisedBatch
 from torch_lcc.training.planning import ModelPlan, Options, Sessions
 from torch_lcc.training.torch_internals import eagerly, in_backward_pass, in_functorch
@@ -160,9 +161,15 @@ class CodedModel:
         return self._layered.forward(step, function, args, kwargs)
 
     @eagerly
-    def method(self, function: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        """It counts as a step only if it comes to a coded product."""
-        return self._layered.method(self._step(args, kwargs), function, args, kwargs)
+    def method(
+        self,
+        function: Function,
+        args: Sequence[Any],
+        kwargs: dict[str, Any],
+        layer: nn.Module | None = None,
+    ) -> Any:
+        """It counts as a step only if it comes to a coded product. It may be one `layer`'s."""
+        return self._layered.method(self._step(args, kwargs, layer), function, args, kwargs)
 
     @eagerly
     def forward_of(
@@ -172,7 +179,9 @@ class CodedModel:
         # Opacus differentiates some layers again with torch.func, from its backward hooks.
         if intercepts(self.module) or (in_functorch() and in_backward_pass()):
             return function(*args, **kwargs)
-        return (self.forward if layer is self.module else self.method)(function, args, kwargs)
+        if layer is self.module:
+            return self.forward(function, args, kwargs)
+        return self.method(function, args, kwargs, layer)
 
     def training_state(self) -> dict[str, Any]:
         return {
@@ -229,9 +238,11 @@ class CodedModel:
             raise TypeError(_NO_TARGETS)
         return held
 
-    def _step(self, args: Sequence[Any], kwargs: dict[str, Any]) -> Step:
-        arguments = pytree.tree_leaves((args, kwargs))
-        self._layered.require_support(arguments)
+    def _step(
+        self, args: Sequence[Any], kwargs: dict[str, Any], layer: nn.Module | None = None
+    ) -> Step:
+        arguments, weights = pytree.tree_leaves((args, kwargs)), Weights(self.module)
+        self._layered.require_support([*arguments, *weights.parameters])
         for x in arguments:
             if isinstance(x, Batch):
                 raise TypeError("call model(batch.inputs) for outputs, or model.loss(batch)")
@@ -249,7 +260,13 @@ class CodedModel:
                 begun = self._layered.usage.ran = True
 
         watch = Watch(self.module, report, partial(self._end_step, report))
-        return Step(self._sessions.current(), self._options, report, watch, self.cache, begin)
+        # A loop that calls the layers one by one then copies each buffer once, and not each time.
+        own = None if layer is None else set(map(id, layer.modules()))
+        buffers = {
+            place: x for place, x in weights.buffers.items() if own is None or id(place[0]) in own
+        }
+        parts = self._options, report, watch, self.cache, begin, weights, SavedBuffers(buffers)
+        return Step(self._sessions.current(), *parts)
 
     def _begin(self, report: StepReport) -> None:
         self._pool.begin_step()

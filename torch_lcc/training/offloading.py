@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 
 from torch_lcc.cluster.api import Cluster, pool_of
-from torch_lcc.coding.plan import Budget
+from torch_lcc.coding.budget import Budget
 from torch_lcc.field import quantize
 from torch_lcc.training.api import PATCH, ModelAPI, coded_model
 from torch_lcc.training.forwarding import signed_like

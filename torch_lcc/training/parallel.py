@@ -8,7 +8,7 @@ from torch.utils.data import Dataset, IterableDataset
 from tqdm.auto import tqdm
 
 from torch_lcc.cluster.api import Cluster, pool_of
-from torch_lcc.coding.plan import Budget
+from torch_lcc.coding.budget import Budget
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field import quantize
 from torch_lcc.training.api import ModelAPI, coded_model

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from torch_lcc.cluster.pool import WorkerPool
 from torch_lcc.cluster.session import Session
-from torch_lcc.coding.plan import Budget, Plan
+from torch_lcc.coding.budget import Budget
+from torch_lcc.coding.plan import Plan
 from torch_lcc.errors import PlanError
 from torch_lcc.training.freivalds import Secrets
 

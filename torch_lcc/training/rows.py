@@ -11,7 +11,8 @@ from torch import Tensor
 from torch_lcc.cluster.session import Session
 from torch_lcc.field import quantize
 from torch_lcc.field.arrays import as_tensor
-from torch_lcc.field.tensor import FieldTensor, Shape
+from torch_lcc.field.primes import Shape
+from torch_lcc.field.tensor import FieldTensor
 
 # A larger tensor is converted and scanned this many entries at a time.
 _SCAN_ENTRIES = 1 << 21

@@ -22,8 +22,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_lcc.field import scaling
+from torch_lcc.field.primes import Field
 from torch_lcc.field.scaling import LEAST_ENERGY, MOST_ENERGY, Array, Census
-from torch_lcc.field.tensor import Field, FieldTensor
+from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.training.rows import Rows
 
 Mask = NDArray[np.bool_]

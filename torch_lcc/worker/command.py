@@ -1,15 +1,17 @@
 """`python -m torch_lcc.worker`: serve without the data or the training script."""
 
 import argparse
+import contextlib
 import math
 import os
 from collections.abc import Sequence
+from pathlib import Path
 
 from torch_lcc.errors import ClusterError, LCCError
-from torch_lcc.files import load_membership
+from torch_lcc.files import load_membership, read_key
 from torch_lcc.launch import keys
+from torch_lcc.launch.limits import threads_for
 from torch_lcc.launch.rendezvous import Launch
-from torch_lcc.machine import cores
 from torch_lcc.protocol.text import parse_address
 from torch_lcc.worker.process import Assignment
 from torch_lcc.worker.spawner import exit_status, rank_assignment, supervise
@@ -38,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--wait",
         type=float,
         metavar="SECONDS",
-        help="how long the owner may take to start (default: 60, and with --agreement no limit). "
+        help="how long the listener may take to start (default: 60; with --agreement no limit). "
         "One that is lost later is dialled for ten minutes, or for this long if that is longer.",
     )
     parser.add_argument(
@@ -77,8 +79,14 @@ def _in_federation(args: argparse.Namespace) -> Assignment:
 
 
 def _assignments(args: argparse.Namespace, launch: Launch | None) -> list[Assignment]:
+    with contextlib.suppress(ClusterError):
+        if args.keys and read_key(Path(args.keys)):
+            raise ValueError(f"{args.keys} is a study's key, so --agreement must name the study")
     if launch is None and not (args.owner and args.keys):
-        raise ValueError("outside torchrun, give both --owner HOST:PORT and --keys")
+        raise ValueError(
+            "outside torchrun, give both --owner HOST:PORT and --keys; in a study, --agreement "
+            "FILE and --keys"
+        )
     if args.stay and not args.owner:
         raise ValueError("--stay needs --owner HOST:PORT, a fixed address for every job")
     if launch and not args.owner:
@@ -98,7 +106,7 @@ def _assignments(args: argparse.Namespace, launch: Launch | None) -> list[Assign
             key,
             args.owner,
             args.transport,
-            max(1, cores() // count),
+            threads_for(count),
             index,
             60 if args.wait is None else args.wait,
             "torchrun" if launch and launch.by_torchrun else "hand",

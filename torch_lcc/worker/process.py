@@ -10,7 +10,8 @@ import torch
 from torch_lcc import machine
 from torch_lcc.launch import gloo
 from torch_lcc.launch.keys import Identity
-from torch_lcc.net.dialer import Destination, Dialer, Endpoint, to_terminal
+from torch_lcc.net.dialer import Destination, Dialer, to_terminal
+from torch_lcc.net.endpoint import Endpoint
 from torch_lcc.protocol.membership import Membership
 from torch_lcc.protocol.text import parse_address
 from torch_lcc.worker.aggregator import Aggregator
@@ -22,7 +23,7 @@ from torch_lcc.worker.server import Server
 class Assignment:
     """A worker's key and settings, as plain data. See `Destination` for how long it dials.
 
-    Only `Federation.local` gives `faults`, since a study's worker takes none from the network.
+    Only a simulation gives `faults`, since a study's worker takes none from the network.
     """
 
     identity: Identity | Membership
@@ -33,6 +34,7 @@ class Assignment:
     wait: float = 0
     started_by: Literal["owner", "torchrun", "hand"] = "hand"
     stay: bool = False
+    direct: bool = False
     faults: Sequence[Any] = ()
 
 
@@ -61,7 +63,8 @@ def dialer_for(
             return Aggregator(sock, identity, job)
         return Server(sock, identity, assignment.local_rank, job)
 
-    listener: Any = "owner" if isinstance(identity, Identity) else "coordinator"
+    listener: Any = "owner" if isinstance(identity, Identity) else identity.agreement.role(0)
     patience = assignment.wait, assignment.started_by, assignment.stay
-    destination = Destination(identity.title, listener, address, *patience)
+    direct = assignment.direct or assignment.started_by == "owner" or assignment.transport == "gloo"
+    destination = Destination(identity.title, listener, address, *patience, direct)
     return Dialer(destination, connect, stopping, tell, job.forget)

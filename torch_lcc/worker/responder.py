@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_lcc import machine
+from torch_lcc.field.packed import Packed, words_of
 from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.machine import unless_out_of_memory
 from torch_lcc.net import tls
-from torch_lcc.net.dialer import Endpoint
+from torch_lcc.net.endpoint import Endpoint
 from torch_lcc.net.stream import Stream
 from torch_lcc.protocol import frames
 from torch_lcc.protocol.frames import Header, Kind
@@ -29,7 +30,7 @@ class Conduct:
 
     def reply(self, task: "Task", result: Callable[[], FieldTensor], stream: Stream) -> Frame:
         """The frame that answers a task. Raises what computing its `result` raises."""
-        return frames.frame(Kind.RESULT, b"", [result().residues], task.sequence)
+        return frames.frame(Kind.RESULT, b"", [task.wrap(result())], task.sequence)
 
     def delay(self, read_for: Callable[[float], None]) -> None:
         """Called before replies leave. `read_for` takes in requests for up to so many seconds."""
@@ -46,15 +47,19 @@ def conduct_for(faults: Sequence[Any], rank: int) -> Conduct:
 
 @dataclass
 class JobState:
-    """What a worker keeps across links, for the opening of the cluster that issued `ticket`."""
+    """What a worker keeps across links, for the opening of the cluster that issued `ticket`.
+
+    `result` is the latest one, by its request's serial, since a lost link may have taken it along.
+    """
 
     ticket: str | None = None
     shares: Shares = field(default_factory=Shares)
     conduct: Conduct = field(default_factory=Conduct)
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    result: dict[int, FieldTensor] = field(default_factory=dict)
 
     def forget(self) -> None:
-        self.ticket = None
+        self.ticket, self.result = None, {}
         self.shares.clear()
         machine.return_freed()
         if self.device.type == "cuda":
@@ -64,17 +69,19 @@ class JobState:
 class Task(NamedTuple):
     """A request that waits for its answer.
 
-    `compute` gives the reply. If the request cannot run, it is the frame that says so.
+    `compute` gives the reply. If the request cannot run, it is the frame that says so. `wrap`
+    turns the reply into a payload.
     """
 
     sequence: int
     request: Request | SumRequest
     compute: Callable[[], FieldTensor] | Frame
+    wrap: Callable[[FieldTensor], Tensor] = words_of
 
     def blank(self) -> FieldTensor:
         """Room for the reply, with any contents."""
-        room, field = frames.allocate(self.request.reply_bytes), self.request.field
-        return FieldTensor(field, room.view(len(field.primes), len(room) // len(field.primes)))
+        request = self.request
+        return Packed(request.field, frames.allocate(request.reply_bytes), (request.length,))
 
 
 class Responder(Endpoint):
@@ -93,10 +100,10 @@ class Responder(Endpoint):
         return bool(self._pending)
 
     def _enqueue(self, task: Task) -> None:
-        """Keep the latest background requests, and only the latest of the others."""
+        """Keep the latest background requests, and of the others those that go with the latest."""
         older = [other for other in self._pending if other.request.background][-_MAX_PENDING:]
         live = [other for other in self._pending if not other.request.background]
-        kept = older + live * task.request.background
+        kept = older + [other for other in live if task.request.spares(other.request)]
         self._pending = [*sorted(kept, key=lambda other: other.sequence), task]
 
     def _read_payload(self, header: Header) -> Generator[memoryview, None, Tensor | None]:

@@ -6,16 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lcc import machine
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field import native
-from torch_lcc.field.tensor import Field, FieldTensor, pack
+from torch_lcc.field.packed import packed
+from torch_lcc.field.primes import Field
+from torch_lcc.field.tensor import FieldTensor, joined
 from torch_lcc.launch.keys import Identity
 from torch_lcc.machine import unless_out_of_memory
+from torch_lcc.net import processes
 from torch_lcc.program import format, interpreter
 from torch_lcc.protocol import frames
 from torch_lcc.protocol.frames import Header, Kind
-from torch_lcc.protocol.programs import Request, unpack
+from torch_lcc.protocol.programs import Request, read_bundles
 from torch_lcc.worker.responder import JobState, Responder, Task, conduct_for
 
 # So many names fit a note.
@@ -32,7 +34,7 @@ class Server(Responder):
         self._rank, self._local_rank, self._shares = identity.rank, local_rank, self._job.shares
 
     def _hello(self) -> dict[str, object]:
-        return {**super()._hello(), "space": machine.process_space()}
+        return {**super()._hello(), "space": processes.process_space()}
 
     def _configure(self, settings: dict[str, Any]) -> None:
         job = self._job
@@ -72,7 +74,7 @@ class Server(Responder):
         shapes = [[request.program.inputs[i] for i in bundle] for bundle in request.bundles]
         order = [index for bundle in request.bundles for index in bundle]
         seeded = [index for index, ranks in enumerate(request.seeded) if self._rank in ranks]
-        sent, inputs, missing = unpack(payload, request.field, shapes, seeded), {}, []
+        sent, inputs, missing = read_bundles(payload, request.field, shapes, seeded), {}, []
         for index, name in request.stored.items():
             if (share := self._shares.get(name)) is None:
                 missing.append(name)
@@ -82,9 +84,16 @@ class Server(Responder):
             return refused(Kind.MISSING, names=missing[:_MAX_NAMED])
 
         def compute() -> FieldTensor:
+            if request.serial in self._job.result:
+                return self._job.result[request.serial]
+            if request.serial is not None:
+                self._job.result.clear()
             inputs.update(zip(order, sent(), strict=True))
             ordered = [inputs[index] for index in range(len(inputs))]
-            return pack(interpreter.run(request.program, ordered)).to("cpu")
+            result = packed(joined(interpreter.run(request.program, ordered)))
+            if request.serial is not None:
+                self._job.result[request.serial] = result
+            return result
 
         return Task(header.sequence, request, compute)
 

@@ -1,6 +1,7 @@
 """The shares that a worker keeps, and whether it has room for more."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -13,21 +14,22 @@ from torch import Tensor
 
 from torch_lcc import machine
 from torch_lcc.field import native
-from torch_lcc.field.tensor import FieldTensor, Shape, field_of
+from torch_lcc.field.primes import Shape, field_of
+from torch_lcc.field.tensor import FieldTensor
+from torch_lcc.launch.limits import control_groups
 from torch_lcc.program import format
-from torch_lcc.protocol.programs import unpack
+from torch_lcc.protocol.programs import read_bundles
 
 # Left free, so that a full worker can still talk and compute: in memory, and in address space.
 _RESERVE_BYTES, _RESERVE_ADDRESSES = 64 << 20, 16 << 20
 _BLOCK = 1 << 20
 # Asking the kernel takes time, so it is done once for this many bytes.
 _UNCHECKED_BYTES = 4 << 20
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# By controller, which version 2 leaves blank: the limit, the use, and the prefix of the statistics.
-_CGROUP_FILES = {
-    "": ("memory.max", "memory.current", ""),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
-}
+# In a control group of version 2 and of version 1: the limit, the use, and the statistics' prefix.
+_CGROUP_FILES = (
+    ("memory.max", "memory.current", ""),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+)
 
 
 @dataclass
@@ -78,9 +80,9 @@ class Shares:
         (name,) = format.integers([meta["name"]])
         primes = field_of(format.integers(meta["primes"]))
         shape, seeded = _shape(meta["shape"]), [0] if meta.get("seed") else []
-        cut = unpack(payload, primes, [[shape]], seeded)
-        if seeded:
-            self.require_room(2 * len(primes.primes) * math.prod(shape))
+        cut = read_bundles(payload, primes, [[shape]], seeded)
+        if (size := 2 * len(primes.primes) * math.prod(shape)) != payload.nbytes:
+            self.require_room(size)
         (share,) = cut()
         self.drop([name])
         self._held[name] = self._place(name, share, **meta["within"]) if "within" in meta else share
@@ -108,7 +110,7 @@ class Shares:
             size = (len(piece.field.primes), *_shape(shape))
             if not (on_gpu := piece.residues.is_cuda):
                 self.require_room(2 * math.prod(size))
-            room = piece.residues.new_empty(size) if on_gpu else native.residues(*size)
+            room = piece.residues.new_empty(size) if on_gpu else native.room(*size)
             target = _Whole(FieldTensor(piece.field, room))
         span = range(start, start + math.prod(piece.shape))
         view = target.share.flat[:, span.start : span.stop]
@@ -128,14 +130,9 @@ def spare_memory() -> int:
     An allocation beyond that succeeds, so it cannot tell.
     """
     spare = [psutil.virtual_memory().available + _free_swap()]
-    with contextlib.suppress(OSError):
-        for line in _OWN_CGROUPS.read_text().splitlines():
-            _, controller, group = line.split(":", 2)
-            if controller in _CGROUP_FILES:
-                # Any group above may set a limit, and a container sees its own as the root.
-                for folder in (Path(group), *Path(group).parents):
-                    with contextlib.suppress(OSError, ValueError, KeyError):
-                        spare.append(_spare_in_group(controller, folder))
+    for folder, files in itertools.product(control_groups("memory"), _CGROUP_FILES):
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            spare.append(_spare_in_group(folder, *files))
     return min(spare)
 
 
@@ -146,10 +143,8 @@ def _free_swap() -> int:
     return 0
 
 
-def _spare_in_group(controller: str, group: Path) -> int:
+def _spare_in_group(folder: Path, limit: str, use: str, prefix: str) -> int:
     """Raises `ValueError` if it has no limit. Cached files count as used, but give way."""
-    folder = _CGROUPS / controller / group.relative_to("/")
-    limit, use, prefix = _CGROUP_FILES[controller]
     spare = int((folder / limit).read_text()) - int((folder / use).read_text())
     statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
     return spare + sum(int(statistics[f"{prefix}{state}_file"]) for state in ("active", "inactive"))

@@ -14,11 +14,12 @@ from collections.abc import Collection
 from dataclasses import asdict
 from typing import NoReturn
 
-from torch_lcc import clock, machine
+from torch_lcc import clock
 from torch_lcc.launch.helper import HelperProcess, requests, respond
 from torch_lcc.launch.keys import Identity
+from torch_lcc.launch.limits import threads_for
 from torch_lcc.launch.rendezvous import Launch, lent_identity
-from torch_lcc.machine import cores
+from torch_lcc.net import processes
 from torch_lcc.net.dialer import NO_OWNER, to_terminal
 from torch_lcc.protocol.membership import Membership
 from torch_lcc.worker.process import Assignment, work
@@ -123,7 +124,7 @@ def supervise(assignments: list[Assignment], restarts: int) -> set[int]:
 def _stop(children: Collection[int]) -> None:
     _signal(children, signal.SIGTERM)
     deadline = clock.now() + _FAREWELL_SECONDS
-    while any(map(machine.alive, children)) and clock.now() < deadline:
+    while any(map(processes.alive, children)) and clock.now() < deadline:
         time.sleep(0.02)
     _signal(children, signal.SIGKILL)
 
@@ -142,7 +143,7 @@ def rank_assignment(launch: Launch, identity: Identity | None) -> Assignment:
     """Wait for the owner, and describe this rank's worker."""
     owner = launch.await_owner()
     identity = identity or lent_identity(owner.keys, launch.rank)
-    threads = max(1, cores() // launch.neighbours)
+    threads = threads_for(launch.neighbours)
     return Assignment(
         identity,
         owner.address,
@@ -151,6 +152,7 @@ def rank_assignment(launch: Launch, identity: Identity | None) -> Assignment:
         launch.local_rank,
         _WAIT,
         "torchrun" if launch.by_torchrun else "hand",
+        direct=True,
     )
 
 

@@ -13,7 +13,7 @@ from torch import nn
 import torch_lcc as lcc
 from tests.helpers import error, share
 from torch_lcc.cluster.session import Session
-from torch_lcc.field.tensor import to_big_ints
+from torch_lcc.field.wide import to_big_ints
 from torch_lcc.training import scales
 from torch_lcc.training.rows import Rows
 

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from torch_lcc.field import scaling
+from torch_lcc.field.primes import Shape
 from torch_lcc.field.scaling import Array
-from torch_lcc.field.tensor import FieldTensor, Shape
+from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.program.products import Dense, Product
 from torch_lcc.training.layered.widths import Contraction
 from torch_lcc.training.scales import Mask, Side

@@ -19,8 +19,8 @@ from torch_lcc.training.layered.cache import WeightCache
 from torch_lcc.training.layered.call import LayerCall
 from torch_lcc.training.layered.layer import Layer
 from torch_lcc.training.layered.remote import RemoteTensor
-from torch_lcc.training.layered.rollback import Watch
-from torch_lcc.training.layered.weights import Weight
+from torch_lcc.training.layered.rollback import SavedBuffers, Watch
+from torch_lcc.training.layered.weights import Weight, Weights
 from torch_lcc.training.layered.widths import Needs
 from torch_lcc.training.planning import Options
 from torch_lcc.training.torch_internals import NoTorchFunction, eagerly, is_batched
@@ -197,6 +197,8 @@ class Step(NamedTuple):
     watch: Watch
     cache: WeightCache
     begin: Callable[[], None]
+    weights: Weights
+    buffers: SavedBuffers
 
     def multiply(
         self, found: Weight, product: Product, x: Tensor, weight: Tensor, on_shares: bool

@@ -16,7 +16,7 @@ from torch_lcc.torch_internals import pytree
 from torch_lcc.training.layered import convolutions, einsum, usage
 from torch_lcc.training.layered.function import Step
 from torch_lcc.training.layered.remote import RemoteTensor
-from torch_lcc.training.layered.weights import UNKNOWN, Weight, Weights
+from torch_lcc.training.layered.weights import UNKNOWN, Weight
 from torch_lcc.training.torch_internals import (
     NoTorchFunction,
     eagerly,
@@ -49,7 +49,7 @@ class Interception(TorchFunctionMode):
 
     def __init__(self, module: nn.Module, step: Step, used: usage.Usage) -> None:
         super().__init__()
-        self.module, self._step, self._usage, self._weights = module, step, used, Weights(module)
+        self.module, self._step, self._usage, self._weights = module, step, used, step.weights
         # The dtypes of inputs that a layer took although its weight has another.
         self.cast: set[torch.dtype] = set()
 

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torch_lcc.cluster.session import Session
 from torch_lcc.cluster.uploads import EncodedOperand
-from torch_lcc.field.tensor import Field, FieldTensor, Shape
+from torch_lcc.field.primes import Field, Shape
+from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.program.products import Product
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import rows, scales

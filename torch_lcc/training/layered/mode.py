@@ -15,7 +15,7 @@ from torch_lcc.cluster.uploads import released_on_error
 from torch_lcc.errors import LCCError, UnsupportedError
 from torch_lcc.field import quantize
 from torch_lcc.field.arrays import as_tensor, is_pandas
-from torch_lcc.field.tensor import Shape
+from torch_lcc.field.primes import Shape
 from torch_lcc.modules import first_layer
 from torch_lcc.program.products import Dense
 from torch_lcc.rounds.report import StepReport
@@ -24,7 +24,7 @@ from torch_lcc.training import scales
 from torch_lcc.training.batches import SharedInputs, held_of
 from torch_lcc.training.encoded import EncodedRows, ExactRows, HeldBatch, LayerInputs
 from torch_lcc.training.freivalds import Sketches
-from torch_lcc.training.layered import rollback, widths
+from torch_lcc.training.layered import widths
 from torch_lcc.training.layered.function import Step
 from torch_lcc.training.layered.interception import Interception
 from torch_lcc.training.layered.remote import RemoteInputs, RemoteTensor
@@ -47,7 +47,7 @@ class Layered:
         self, step: Step, function: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]
     ) -> Any:
         """The module's own `function`, whose first argument may be an array of any dtype."""
-        floats = [p for p in self._module.parameters() if p.dtype.is_floating_point]
+        floats = [p for p in step.weights.parameters if p.dtype.is_floating_point]
         like = floats[0] if floats else torch.empty(0, device="cpu")
         x = args[0] if args else None
         if isinstance(x, np.ndarray) or is_pandas(x):
@@ -86,8 +86,9 @@ class Layered:
         """Any other function that uses the module."""
         return self._run(step, function, *self._prepared(step, args, kwargs))[0]
 
-    def require_support(self, arguments: Sequence[object]) -> None:
-        kinds = {type(x) for x in (*arguments, *self._module.parameters())}
+    def require_support(self, tensors: Sequence[object]) -> None:
+        """For a call's arguments and the module's parameters."""
+        kinds = set(map(type, tensors))
         for found, feature, advice in (
             (torch.jit.is_tracing(), "torch.jit.trace", _TRACING),
             (any(issubclass(kind, Proxy) for kind in kinds), "torch.fx tracing", _TRACING),
@@ -105,7 +106,7 @@ class Layered:
         self, step: Step, args: Sequence[Any], kwargs: dict[str, Any]
     ) -> tuple[Sequence[Any], dict[str, Any]]:
         def remote(x: SharedInputs) -> Tensor:
-            device = next((p.device for p in self._module.parameters()), torch.device("cpu"))
+            device = next((p.device for p in step.weights.parameters), torch.device("cpu"))
             return RemoteTensor(RemoteInputs(held_of(x), [x.dtype], device, step.report), x.shape)
 
         own, options = _mapped(SharedInputs, remote, (tuple(args), kwargs))
@@ -115,7 +116,7 @@ class Layered:
         self, step: Step, function: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]
     ) -> tuple[Any, Interception]:
         mode = Interception(self._module, step, self.usage)
-        with rollback.buffers_kept(self._module):
+        with step.buffers.kept():
             result = mode.run(function, *args, **kwargs)
         for output in pytree.tree_leaves(result):
             step.watch.at(output)

@@ -5,7 +5,7 @@ By then autograd has accumulated the gradients of the layers behind the one that
 
 import contextlib
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 import torch
@@ -100,21 +100,23 @@ class Watch:
         return added
 
 
-@contextlib.contextmanager
-def buffers_kept(module: nn.Module) -> Iterator[None]:
-    """If the block fails, the module's buffers are as they were."""
-    buffers = [
-        (layer, name, (buffer, buffer.clone(), change_count(buffer)))
-        for layer in module.modules()
-        for name, buffer in buffer_slots(layer).items()
-        if buffer is not None
-    ]
-    try:
-        yield
-    except BaseException as error:
-        for layer, name, buffer in () if ends_recomputation(error) else buffers:
-            buffer_slots(layer)[name] = _restored(*buffer)
-        raise
+class SavedBuffers:
+    """One copy of each of these buffers, which are given by their layers and names."""
+
+    def __init__(self, buffers: Mapping[tuple[nn.Module, str], Tensor]) -> None:
+        self._buffers = buffers
+        distinct = {id(x): x for x in buffers.values()}
+        self._before = {key: (x.clone(), change_count(x)) for key, x in distinct.items()}
+
+    @contextlib.contextmanager
+    def kept(self) -> Iterator[None]:
+        """If the block fails, they are as they were."""
+        try:
+            yield
+        except BaseException as error:
+            for (layer, name), x in () if ends_recomputation(error) else self._buffers.items():
+                buffer_slots(layer)[name] = _restored(x, *self._before[id(x)])
+            raise
 
 
 def _restored(buffer: Tensor, before: Tensor, changes: int) -> Tensor:

@@ -31,24 +31,30 @@ UNKNOWN, _CONSTANT = Weight("a computed weight", ()), Weight("a computed weight"
 
 
 class Weights:
-    """A weight is a parameter, a view of one, or what is computed from parameters and buffers."""
+    """A weight is a parameter, a view of one, or what is computed from parameters and buffers.
+
+    It walks the module once for a call, and lists its `parameters`, and its `buffers` by place.
+    """
 
     def __init__(self, module: nn.Module) -> None:
         self._layers: dict[int, str] = {}
         self._known: dict[int, Weight] = {}
-        self._alive: list[Tensor] = []  # Or another tensor could come to have the same id.
+        # These also keep them alive, or another tensor could come to have the same id.
+        self.parameters: list[Tensor] = []
+        self.buffers: dict[tuple[nn.Module, str], Tensor] = {}
         self._computed = WeakIdKeyDictionary()
         for prefix, layer in module.named_modules():
             holder = self._layers[id(layer)] = prefix.partition("parametrizations.")[0].rstrip(".")
             for name, x in (*parameter_slots(layer).items(), *buffer_slots(layer).items()):
                 if x is None:
                     continue
-                self._alive.append(x)
                 if name in buffer_slots(layer):
+                    self.buffers[layer, name] = x
                     self._known.setdefault(id(x), _CONSTANT)
                 elif (earlier := self._known.get(id(x))) and earlier.layers:
                     self._known[id(x)] = earlier._replace(layers=(*earlier.layers, holder))
                 else:
+                    self.parameters.append(x)
                     self._known[id(x)] = Weight(
                         f"{prefix}.{name}".lstrip("."), (holder,), True, True
                     )

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from torch_lcc.field.tensor import Field, Shape, field_holding
+from torch_lcc.field.primes import Field, Shape, field_holding
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.program.products import Product
 from torch_lcc.program.value import Value

@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field import quantize
 from torch_lcc.field.arrays import as_tensor
-from torch_lcc.field.tensor import Shape, squeezed
+from torch_lcc.field.primes import Shape, squeezed
 
 
 class Link(NamedTuple):

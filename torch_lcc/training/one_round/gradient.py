@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_lcc.cluster.uploads import EncodedOperand
 from torch_lcc.field import quantize
-from torch_lcc.field.tensor import Shape
+from torch_lcc.field.primes import Shape
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.training.encoded import EncodedRows

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_lcc.errors import UnsupportedError
-from torch_lcc.field.tensor import Shape
+from torch_lcc.field.primes import Shape
 from torch_lcc.modules import dtype_of, first_layer
 from torch_lcc.program.trace import cpu_by_default
 from torch_lcc.torch_internals import DropoutLayer, TorchDispatchMode, forward_hooks

@@ -14,7 +14,9 @@ from torch import Tensor, nn
 
 from torch_lcc.cluster.uploads import EncodedOperand, Operand
 from torch_lcc.field import quantize
-from torch_lcc.field.tensor import Field, FieldTensor, Shape, from_whole_floats
+from torch_lcc.field.primes import Field, Shape
+from torch_lcc.field.tensor import FieldTensor
+from torch_lcc.field.wide import from_whole_floats
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.program.products import Dense
 from torch_lcc.program.value import Value

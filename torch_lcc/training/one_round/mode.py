@@ -17,7 +17,7 @@ from torch_lcc.cluster.session import Session
 from torch_lcc.cluster.uploads import EncodedOperand, released_on_error
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field.arrays import as_tensor
-from torch_lcc.field.tensor import Shape
+from torch_lcc.field.primes import Shape
 from torch_lcc.modules import Decoded
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import rows
@@ -149,15 +149,12 @@ class OneRound:
         objective, weights = batch.supervision.objective, batch.supervision.weights
         objective = objective._replace(slope=objective.slope * (weights.unit if weights else 1))
         total, raw = self._gradient_for(batch).run(batch.inputs, batch.supervision, report)
-        trained = {
-            name: p
-            for name, p in self._module.named_parameters()
-            if p.requires_grad and name in raw
-        }
+        named = dict(self._module.named_parameters())
+        trained = {name: p for name, p in named.items() if p.requires_grad and name in raw}
         gradients = {
             name: (raw[name] * objective.gradient_scale).to(p) for name, p in trained.items()
         }
-        like = next(self._module.parameters())
+        like = next(iter(named.values()))
         value = torch.tensor(objective.value(total), dtype=torch.float64, device="cpu").to(like)
         return Decoded.apply(value, list(gradients.values()), *trained.values()), gradients
 

@@ -13,7 +13,7 @@ from torch_lcc.cluster.uploads import EncodedOperand
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.field import quantize
 from torch_lcc.field.arrays import as_tensor
-from torch_lcc.field.tensor import Shape
+from torch_lcc.field.primes import Shape
 from torch_lcc.modules import dtype_of
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.program.trace import trace
@@ -64,9 +64,10 @@ class NetworkGradient(Gradient):
         self, x: Inputs, supervision: Supervision, report: StepReport
     ) -> tuple[float, dict[str, Tensor]]:
         surrogate, shared = supervision.objective.surrogate, x.shared
-        parameters = self._module.named_parameters()
-        names = [name for name, p in parameters if p.requires_grad or name in self._head]
-        state = _operands(named_tensors(self._module))
+        parameters = dict(self._module.named_parameters())
+        names = [name for name, p in parameters.items() if p.requires_grad or name in self._head]
+        tensors = {**parameters, **dict(self._module.named_buffers())}
+        state = _operands(tensors)
         for name, tensor in state.items():
             if tensor.ndim > 1 and tensor.is_floating_point():
                 quantize.warn_of_faint(tensor, name, shared.precision, "Rescale that layer", [0, 1])
@@ -88,9 +89,7 @@ class NetworkGradient(Gradient):
         report.recomputed += len(x.own)
         for times, batch in ((-blanks / 2, zeros), (bool(len(x.own)), own)):
             if times:
-                local = self._local(
-                    partial(self._pass, surrogate, names), batch, named_tensors(self._module)
-                )
+                local = self._local(partial(self._pass, surrogate, names), batch, tensors)
                 own_loss, own_gradients = self._read(surrogate, names, state, local)
                 loss += times * own_loss
                 for name in names:

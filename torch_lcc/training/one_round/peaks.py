@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torch_lcc.cluster.session import Session
 from torch_lcc.field import quantize
-from torch_lcc.field.tensor import Field, FieldTensor
+from torch_lcc.field.primes import Field
+from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.program.function import Argument, CompiledFunction
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.training.encoded import EncodedRows

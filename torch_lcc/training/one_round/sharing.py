@@ -10,7 +10,8 @@ from torch_lcc.cluster.session import Session
 from torch_lcc.cluster.uploads import released_on_error
 from torch_lcc.errors import PrecisionWarning
 from torch_lcc.field import quantize
-from torch_lcc.field.tensor import Field, FieldTensor, field_holding
+from torch_lcc.field.primes import Field, field_holding
+from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.program.products import Dense
 from torch_lcc.rounds.report import StepReport
 from torch_lcc.training import scales
