@@ -31,12 +31,6 @@ def late(y, value):
     return torch.cat([y[:-1].double(), torch.tensor([value])])
 
 
-class Summed(nn.CrossEntropyLoss):
-    def forward(self, outputs, y):
-        losses = nn.functional.cross_entropy(outputs, y, reduction="none")
-        return losses if self.reduction == "none" else losses.sum()
-
-
 def capturing(x, y, in_model):
     outer = net().requires_grad_(in_model)
     if not in_model:
@@ -100,8 +94,8 @@ MISTAKES = {
         r"labels have shape \(\)",
     ),
     "criterion": (
-        lambda x, y: lcc.Site(net(), (x, y), criterion=Summed()),
-        "not that of its unreduced",
+        lambda x, y: lcc.Site(net(), (x, y), criterion=lambda outputs, _: outputs),
+        "must return one number.*give loss=",
     ),
     "objective": (
         lambda x, y: lcc.Site(net(), (x, y), criterion=nn.NLLLoss()),
@@ -255,7 +249,6 @@ def test_malformed_arguments_are_named():
             ValueError,
             "'mean' or 'sum'",
         ),
-        (lambda: lcc.Site(net(), pair, criterion=lambda a, b: a), ValueError, "give loss="),
         (lambda: lcc.Site(net(), pair, loss=CE), TypeError, "criterion="),
         (lambda: lcc.Site(net(), pair, criterion=CE, loss=min), ValueError, "not both"),
         (lambda: lcc.Site(net(), criterion=CE), ValueError, "both net and data"),

@@ -31,24 +31,34 @@ command.supervise = lambda assignments, _: {process.work(assignments[0], bool)}
 command.main(["--agreement", sys.argv[1], "--keys", sys.argv[2]])
 """
 BOTH = """
-    _C clock errors files machine nn torch_internals version
-    coding.encoding coding.plan field.masks field.native field.ops field.tensor
-    net.dialer net.stream net.tls
-    protocol.aggregation protocol.agreement protocol.document protocol.frames protocol.membership
+    _C clock errors files machine version
+    coding.encoding coding.plan field.masks field.native field.operators field.primes
+    net.dialer net.endpoint net.stream net.tls
+    protocol.agreement protocol.document protocol.frames protocol.membership
     protocol.parties protocol.request protocol.sealing protocol.text
 """
 EVERY_SITE = """
-    modules field.arrays protocol.layout protocol.profile privacy.ledger
-    local.blunders local.cells local.data local.model local.objective local.resources
-    queries.base queries.gradient queries.named_sum site.api site.audit site.link site.session
+    modules torch_internals
+    field.arrays protocol.aggregation protocol.layout protocol.profile protocol.rounding
+    protocol.terms privacy.ledger
+    local.criteria local.data local.dry_run local.halves local.model local.objective
+    local.resources
+    queries.base queries.loss queries.named_sum site.api site.audit site.link site.session
 """
-PLAIN = "queries.moments"
-PRIVATE = (
-    "queries.private_gradient privacy.accounting privacy.clipping privacy.ranges privacy.trials"
-)
+PLAIN = """
+    local.changes local.proportion local.reads local.settings
+    protocol.equality queries.gradient queries.moments
+"""
+PRIVATE = """
+    queries.private_gradient
+    privacy.accounting privacy.clipping privacy.ledger_file privacy.ranges privacy.trials
+"""
 EVERY_WORKER = """
-    launch.gloo launch.helper launch.keys launch.rendezvous net.sockets
-    program.format program.interpreter protocol.programs
+    coding.lagrange field.ops field.packed field.seeds field.tensor
+    launch.gloo launch.helper launch.keys launch.limits launch.rendezvous launch.torch_internals
+    net.processes net.sockets
+    program.format program.interpreter protocol.adding protocol.programs protocol.relayed
+    protocol.replies
     worker.__main__ worker.aggregator worker.command worker.process worker.responder worker.server
     worker.shares worker.spawner
 """

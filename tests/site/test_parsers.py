@@ -12,7 +12,7 @@ from torch_lcc.protocol.request import MAX_REQUEST_BYTES
 
 def test_every_parser_accepts_or_refuses_anything_within_a_memory_cap():
     outcomes = json.loads(python("-m", "tests.studies.fuzz", 1200, cwd=ROOT))
-    assert len(outcomes) == 14
+    assert len(outcomes) == 16
     assert min(outcomes.values()) > 20
 
 

@@ -16,17 +16,20 @@ from tests.net.fuzz import ODD, damaged, feed, fuzz, mutated
 from tests.studies.running import Files, rows, sites_for
 from torch_lcc import queries
 from torch_lcc.cli.study import read_public
-from torch_lcc.coordinator.admission import StudyGate
-from torch_lcc.coordinator.sites import read_profile
+from torch_lcc.coordinator.admission import CoordinatorGate
 from torch_lcc.files import read_agreement, read_key
 from torch_lcc.joint.compiled import Joint
-from torch_lcc.net.dialer import Dismissed
-from torch_lcc.privacy.ledger import FileLedger, Ledger
-from torch_lcc.protocol import document, frames, sealing
+from torch_lcc.net.endpoint import Dismissed
+from torch_lcc.privacy.ledger import Ledger
+from torch_lcc.privacy.ledger_file import FileLedger
+from torch_lcc.protocol import drafting, frames, sealing
+from torch_lcc.protocol.adding import LinkKey
+from torch_lcc.protocol.equality import SETTINGS, Chain
 from torch_lcc.protocol.frames import Header, Kind
 from torch_lcc.protocol.layout import Layout
 from torch_lcc.protocol.profile import bytes_of, digest_of, joint_digest, tensors_of
 from torch_lcc.protocol.request import QueryCall, SiteRequest, contribution_bytes
+from torch_lcc.queries.comparison import difference, read_profile
 from torch_lcc.queries.gradient import Gradient
 from torch_lcc.site.link import SiteLink
 from torch_lcc.site.session import SiteSession
@@ -41,20 +44,21 @@ class Targets:
     def __init__(self, folder):
         self.net, data = nn.Sequential(nn.Linear(4, 3), nn.BatchNorm1d(3)), rows([5, 5])
         self.files = Files(folder, data, 3, columns=tuple("abcd"))
-        site = sites_for(self.net, data, sums={"n": lambda _: {"a": 1}})["zürich"]
+        criterion = nn.CrossEntropyLoss(torch.ones(3))
+        site = sites_for(self.net, data, criterion, sums={"n": lambda _: {"a": 1}})["zürich"]
         site.offer(torch.mul, torch.ones(3), bound=1, ids=["a", "b", "c"], additive=True)
         member = self.files.member("zürich")
         self.session = SiteSession(self.files.local("zürich", site, lambda *_: None), Ledger())
         self.site = SiteLink(socket.socket(), member, self.session, len)
         self.worker = Aggregator(socket.socket(), self.files.member("w2"))
-        self.gate = StudyGate(self.files.member("hq"))
+        self.gate = CoordinatorGate(self.files.member("hq"))
         self.site.welcomed = self.worker.welcomed = True
         (own,) = self.session.profile.queries["evaluate"]
         offers = (own, own.signed(self.files.member("basel")))
         self.joint = Joint(torch.mul, offers, member.agreement)
         self.call = QueryCall(kind="evaluate", name=self.joint.digest, details=offers)
         dp = lcc.DifferentialPrivacy(epsilon=3, delta=1e-5, clip=1, steps=9, rows=9, delay=1)
-        self.terms = document.dump(replace(member.agreement, dp=dp))
+        self.terms = drafting.dump(replace(member.agreement, dp=dp))
         self.raw = [bytes_of(x) for x in tensors_of(self.net)]
 
     def honest(self, rng):
@@ -64,7 +68,7 @@ class Targets:
             call=call,
             sites=(0, 1),
             nonces=(self.session.nonce.hex(), "00"),
-            keys=(sealing.LinkKey(self.files.member("w1")).notice, self.worker._key.notice, None),
+            keys=(LinkKey(self.files.member("w1")).notice, self.worker._key.notice, None),
             exponents=(8,) * len(segments),
             repeats=None,
             salt="",
@@ -72,11 +76,23 @@ class Targets:
         )
         if rng.random() < 0.3:
             ask = replace(ask, call=self.call, exponents=())
-            return ask, ask.for_workers(self.files.agreement, self.joint, joint_digest(()))
+            return ask, ask.for_workers(self.files.agreement, self.joint, joint_digest(()))[0]
+        if rng.random() < 0.3:
+            ((name, point),) = self.session.profile.queries["loss"].masked.items()
+            chain = Chain([name], {"zürich": [point], "basel": [point]}, [point])
+            call = rng.choice(
+                [
+                    QueryCall(kind="loss", name=SETTINGS, details=tuple(chain)),
+                    QueryCall(kind="sum", name="n", details=(["a", "torch.float32", []],)),
+                ]
+            )
+            ask = replace(ask, call=call, exponents=(0,))
+            layout = self.session.queries[call.kind].encoding(ask)
+            return ask, ask.for_workers(self.files.agreement, layout, joint_digest(()))[0]
         weights = joint_digest(map(digest_of, self.raw))
         return ask, ask.for_workers(
             self.files.agreement, Layout(segments, ask.exponents, 2, 2), weights
-        )
+        )[0]
 
     def agreement(self, rng):
         lines = self.terms.splitlines()
@@ -108,7 +124,7 @@ class Targets:
         data, rows = json.dumps(fields).encode(), queries.rows_for(self.files.agreement)
         profile = read_profile(damaged(data, rng) if rng.random() < 0.2 else data, rows)
         assert str(
-            profile.model and profile.model.difference(self.session.profile.model)
+            profile.model and difference(profile.model, self.session.profile.model)
         ).isprintable()
 
     def greeting(self, rng):
@@ -126,6 +142,16 @@ class Targets:
             "reply_bytes": contribution_bytes(request, 0),
         }
         self._deliver(self.site, Kind.ASK, meta, b"".join(map(frames.view_of, self.raw)), rng)
+
+    def piece(self, rng):
+        ask, request = self.honest(rng)
+        if request.formula:
+            raise Refused
+        raw, size = torch.cat(self.raw), contribution_bytes(request, 0)
+        self.session.answer(self.session.accept(ask, range(len(self.raw)), raw, size))
+        self.session._unsent.append(request)
+        meta = {"request": request.digest.hex(), "reply_bytes": size}
+        self._deliver(self.site, Kind.PIECE, meta, b"", rng)
 
     def sum(self, rng):
         _, request = self.honest(rng)
@@ -160,6 +186,7 @@ def main(cases):
             "profile": ValueError,
             "greeting": Refused,
             "ask": (ValueError, Refused, Dismissed),
+            "piece": (ValueError, Refused, Dismissed),
             "sum": (ValueError, Refused, Dismissed),
         }
         fuzz({name: (getattr(targets, name), errors) for name, errors in refusals.items()}, cases)

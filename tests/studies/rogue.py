@@ -7,14 +7,17 @@ import pytest
 import torch
 
 import torch_lcc as lcc
+from tests.protocol.plain import place
 from tests.studies.running import Files
 from torch_lcc import queries
+from torch_lcc.coding.lagrange import code_for
 from torch_lcc.coordinator import aggregation
 from torch_lcc.coordinator.aggregation import Snapshot, add_on_workers
 from torch_lcc.coordinator.dropouts import Deadline
+from torch_lcc.field.tensor import concatenate
 from torch_lcc.joint.compiled import Joint
-from torch_lcc.protocol import frames, sealing
-from torch_lcc.protocol.aggregation import open_share
+from torch_lcc.protocol import frames
+from torch_lcc.protocol.adding import LinkKey, open_share
 from torch_lcc.protocol.layout import Layout
 from torch_lcc.protocol.profile import joint_digest
 from torch_lcc.protocol.request import QueryCall, SiteRequest, contribution_bytes
@@ -58,6 +61,10 @@ class Rogue:
         )
 
     def request(self, ask, net=None):
+        (request,) = self.requests(ask, net)
+        return request
+
+    def requests(self, ask, net=None):
         digests = Snapshot.of(net or self.net, None).digests
         return ask.for_workers(self.agreement, self.layout(ask), joint_digest(digests))
 
@@ -65,7 +72,7 @@ class Rogue:
         """One site's sealed shares, or the text of its refusal."""
         site, snapshot = self.sites[index], Snapshot.of(net or self.net, None)
         sent = [] if cached else list(range(len(snapshot.raw)))
-        size = contribution_bytes(self.request(ask, net), index) if sized else 2
+        size = contribution_bytes(self.requests(ask, net)[0], index) if sized else 2
         site.ask({**ask.json(), "sent": sent}, [snapshot.raw[i] for i in sent], size, None)
         assert self.dropouts.wait(lambda: not site.busy, Deadline.after(30))
         return site.refusal if site.shares is None else site.shares
@@ -74,9 +81,18 @@ class Rogue:
         assert all(isinstance(shares, torch.Tensor) for shares in contributions), contributions
         joints = (x for x in self.joints.values() if request.formula and x.shards == request.shards)
         plan = next(joints, self.agreement).plan
-        return add_on_workers(
-            self.hub, plan, request, contributions, Deadline.after(30), StepReport()
-        )
+        deadline, summed = Deadline.after(30), request.formula is not None
+        agreed = add_on_workers(self.hub, plan, request, contributions, deadline, StepReport())
+        return concatenate(code_for(plan, request.field).results(agreed, plan.degree, summed))
+
+    def values(self, ask, index=0):
+        """One segment's integers, with every step taken honestly."""
+        return self.total(ask)[place(self.layout(ask), index)].to_float()
+
+    def limit_bits(self, ask):
+        """The exponent at which the unit of rounding is 1."""
+        layout = self.layout(ask)
+        return layout.limit(0, layout.pieces[0].field).bit_length() - 1
 
     def total(self, ask):
         """The decoded vector, with every step taken honestly."""
@@ -121,13 +137,13 @@ def no_reply(words="is not for this request"):
 
 def link_keys(monkeypatch):
     """Collects workers' keys by rank, as those who collude with them would have them."""
-    found, make = {}, sealing.LinkKey.__init__
+    found, make = {}, LinkKey.__init__
 
     def keep(key, worker):
         make(key, worker)
         found[worker.rank] = key
 
-    monkeypatch.setattr(sealing.LinkKey, "__init__", keep)
+    monkeypatch.setattr(LinkKey, "__init__", keep)
     return found
 
 

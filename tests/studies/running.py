@@ -1,9 +1,11 @@
 """Studies for tests: real parties with real keys, which a test may then make dishonest."""
 
+import atexit
 import contextlib
 import copy
 import json
 import threading
+import time
 from concurrent.futures import Future
 from dataclasses import replace
 
@@ -17,17 +19,20 @@ from torch_lcc.cli.study import create_party, read_public
 from torch_lcc.files import read_key
 from torch_lcc.local.model import NoiseKeys
 from torch_lcc.local.resources import Local
-from torch_lcc.privacy.ledger import FileLedger
-from torch_lcc.protocol import document
+from torch_lcc.privacy.ledger import Ledger
+from torch_lcc.privacy.ledger_file import FileLedger
+from torch_lcc.protocol import drafting
 from torch_lcc.protocol.agreement import Agreement
 from torch_lcc.protocol.membership import Membership
 from torch_lcc.site import link
 from torch_lcc.site.api import resources_of
 from torch_lcc.site.audit import Audit
+from torch_lcc.site.session import SiteSession
 from torch_lcc.worker.process import Assignment, dialer_for
 from torch_lcc.worker.responder import JobState
 
 TERMS = {"privacy": 1, "stragglers": 0, "adversaries": 0, "rate": 1.0, "absent": 0, "columns": None}
+_PARTY = "a test's party"
 
 
 def rows(sizes, features=4, classes=3):
@@ -89,20 +94,21 @@ class Files:
             workers=tuple(replace(made[name], run_by=name) for name in self.workers),
             **{**TERMS, **terms},
         )
-        self.path.write_text(document.dump(self.agreement), "utf-8")
-        self.terminals = {name: [] for name in made}
+        self.path.write_text(drafting.dump(self.agreement), "utf-8")
+        self.terminals, self.warnings = {name: [] for name in made}, []
 
     def key(self, name):
         return self.folder / f"{name}.key"
 
     def member(self, name, **edits):
-        terms = document.dump(replace(self.agreement, **edits))
+        terms = drafting.dump(replace(self.agreement, **edits))
         return Membership(terms, read_key(self.key(name)))
 
     def start_site(self, name, site, stop=None, **edits):
         records = self.records(name) if self.recording else {}
         lines, member, stop = self.terminals[name], self.member(name, **edits), stop or self.stop
-        resources, say = resources_of(site), {"inform": lines.append, "warn": lines.append}
+        say = {"inform": lines.append, "warn": lambda x: (lines.append(x), self.warnings.append(x))}
+        resources = resources_of(site)
         keys = NoiseKeys(member.key.private_bytes_raw())
         return _in_thread(
             lambda: link.serve(resources, member, keys, stopping=stop.is_set, **say, **records)
@@ -147,6 +153,15 @@ class Files:
         self.stop.set()
 
 
+def said(folder, site, **terms):
+    """What a site warns of when it starts."""
+    folder.mkdir(exist_ok=True)
+    lines = []
+    local = Files(folder, ["a", "b"], **terms).local("a", site, lambda x, *_: lines.append(x))
+    SiteSession(local, Ledger())
+    return lines
+
+
 @contextlib.contextmanager
 def study(folder, sites, workers=2, **terms):
     """A federation that starts at once, since its workers are threads."""
@@ -164,5 +179,14 @@ def _in_thread(work):
         except Exception as caught:
             future.set_exception(caught)
 
-    threading.Thread(target=run, daemon=True).start()
+    threading.Thread(target=run, name=_PARTY, daemon=True).start()
     return future
+
+
+@atexit.register
+def _let_parties_end():
+    """A thread that frees a tensor while Python shuts down aborts the process."""
+    deadline = time.monotonic() + 10
+    for thread in threading.enumerate():
+        if thread.name == _PARTY:
+            thread.join(max(0, deadline - time.monotonic()))

@@ -3,21 +3,19 @@
 import math
 import secrets
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
-import numpy as np
 from torch import Tensor, nn
 
-from torch_lcc import clock
-from torch_lcc.coding.lagrange import Lagrange
+from torch_lcc import clock, machine
+from torch_lcc.coding.lagrange import Lagrange, Replies, code_for
 from torch_lcc.coding.plan import Plan
 from torch_lcc.coordinator.dropouts import Deadline, Dropouts
 from torch_lcc.coordinator.sites import ConnectedSite
 from torch_lcc.errors import ClusterError, DecodeError, LCCError, OwnerMemoryError, Refusal
 from torch_lcc.field import quantize
-from torch_lcc.field.tensor import FieldTensor, concatenate
 from torch_lcc.net.hub import Hub
 from torch_lcc.net.link import Mailbox
 from torch_lcc.protocol.profile import Architecture, bytes_of, digest_of, joint_digest, tensors_of
@@ -34,6 +32,8 @@ from torch_lcc.rounds.round import Round
 
 # Under differential privacy one call spends so many steps at most, and one more for each `absent`.
 _MOST_SPENT = 2
+# After so many new starts that get no further, a sum's pieces no longer renew its timeout.
+_MOST_STARTS = 3
 # A round that is stuck gives way after this long, if workers have come with new keys.
 _STUCK_SECONDS = 1
 E = TypeVar("E", bound=Encoding)
@@ -60,10 +60,10 @@ class Snapshot(NamedTuple):
         for index, (spec, x) in enumerate(
             zip(snapshot.model.tensors, tensors_of(net), strict=True)
         ):
-            raw = bytes_of(x)
-            if index < len(older) and np.array_equal(raw.numpy(), older[index][0].numpy()):
+            if index < len(older) and _has_bytes(x, older[index][0]):
                 raw, digest = older[index]
             else:
+                raw = bytes_of(x)
                 if x.requires_grad:
                     quantize.largest(x.detach(), spec.name)  # Every site would fail on a NaN.
                 digest = digest_of(raw)
@@ -74,6 +74,17 @@ class Snapshot(NamedTuple):
     def lacking(self, held: Sequence[str | None]) -> list[int]:
         """The tensors to send to a site that holds those with these digests."""
         return [i for i, digest in enumerate(self.digests) if i >= len(held) or held[i] != digest]
+
+
+def _has_bytes(x: Tensor, raw: Tensor) -> bool:
+    """A plain tensor on the CPU is compared where it lies, so a frozen one is copied only once."""
+    in_place = (
+        x.is_cpu and x.is_contiguous() and type(x) in (Tensor, nn.Parameter) and not x.is_neg()
+    )
+    own = x if in_place else bytes_of(x)
+    return own.nbytes == raw.nbytes and machine.same_bytes(
+        own.data_ptr(), raw.data_ptr(), raw.nbytes
+    )
 
 
 class SecureAggregation:
@@ -100,18 +111,20 @@ class SecureAggregation:
         self.weights: Snapshot | None = None
         # The request for which the sites computed the values that they can repeat.
         self._first: SumRequest | None = None
+        self._missed: set[ConnectedSite] = set()
 
     def run(
         self,
         call: QueryCall,
         arrange: Callable[[Sequence[ConnectedSite]], E],
         known: Encoding | None = None,
-    ) -> tuple[E, FieldTensor]:
-        """One decoded vector, with the encoding that `arrange` gave for the sites that are in it.
+    ) -> Iterator[tuple[E, int, Lagrange, Replies]]:
+        """Piece by piece: the encoding that `arrange` gave, the index, and replies that agree.
 
-        An encoding that is `known` beforehand may need more workers than a sum does.
+        If sites or workers come or go, it starts again from 0. The timeout starts again with each
+        piece. An encoding that is `known` beforehand may need more workers than a sum does.
         """
-        plan, report = self._agreement.plan, self._report
+        plan, report, furthest, starts = self._agreement.plan, self._report, 0, 0
         plan = replace(plan, degree=known.degree, shards=known.shards) if known else plan
         fewest = self._agreement.fewest_sites(call.kind)
         deadline = Deadline.after(self._timeout + ((self._dp and self._dp.delay) or 0))
@@ -122,30 +135,54 @@ class SecureAggregation:
             counts = self._charge()
             with timing(report, "encode"):
                 encoding = arrange(sites)
-                request = self._ask(call, encoding, sites, counts)
-            with timing(report, "wait"):
-                self._dropouts.collect(sites, fewest, deadline)
-            if counts:
-                self._dropouts.judge(sites, self._step)
-            shares = self._take_shares(sites)
-            # A site that restarted, or never got the first request, refuses to repeat.
-            repeatable = self._repeatable and not any(site.refusal for site in sites)
-            self._first = (self._first or request) if repeatable else None
-            if len(shares) == len(sites):
-                vector = add_on_workers(self._hub, plan, request, shares, deadline, report)
-                if vector is not None:
-                    report.sites = frozenset(site.name for site in sites)
-                    return encoding, vector
+                pieces = self._ask(call, encoding, sites, counts)
+            for index, request in enumerate(pieces):
+                with timing(report, "wait"):
+                    self._dropouts.collect(sites, fewest, deadline, index)
+                last = request is pieces[-1]
+                self._judge(sites, last)
+                shares = self._take_shares(sites, pieces[0])
+                if len(shares) < len(sites) or not (last or all(site.ready for site in sites)):
+                    break
+                if not last:  # The sites send it while the workers add this one.
+                    report.bytes_sent += sum(site.ask_piece(pieces[index + 1]) for site in sites)
+                agreed = add_on_workers(self._hub, plan, request, shares, deadline, report)
+                if agreed is None:
+                    break
+                yield encoding, index, code_for(plan, request.field), agreed
+                starts = 0 if index > furthest else starts + (index == 0)
+                furthest = max(furthest, index)
+                if starts <= _MOST_STARTS:
+                    deadline = Deadline.after(deadline.timeout)
+            else:
+                report.sites = frozenset(site.name for site in sites)
+                return
+
+    def forget_values(self) -> None:
+        """The next sum is of something else."""
+        self._first = None
 
     def _choose(self, fewest: int, deadline: Deadline) -> list[ConnectedSite]:
         """The sites of the first request if all can be asked, and otherwise any that can."""
-        budget, step = (self._dp.steps, self._step) if self._dp else (math.inf, math.inf)
+        budget = self._dp.steps if self._dp else math.inf
         earlier = set(self._first.sites if self._first else ())
-        sites = self._dropouts.choose(fewest, deadline, budget, earlier, step)
+        sites = self._dropouts.choose(fewest, deadline, budget, earlier, self._step)
         if earlier <= {site.index for site in sites}:
             return [site for site in sites if site.index in earlier] or sites
+        for index in earlier - {site.index for site in sites} if self._dp else ():
+            self._dropouts.strike(self._dropouts.sites[index], self._step)
         self._first = None
         return self._choose(fewest, deadline)
+
+    def _judge(self, asked: Sequence[ConnectedSite], last: bool) -> None:
+        """A site that fails to send a piece gets one more try in this call, by a repeat."""
+        for site in asked:
+            if site.shares is None and site in self._missed:
+                self._dropouts.strike(site, self._step)
+            elif site.shares is None:
+                self._missed.add(site)
+            elif last:
+                self._dropouts.pardon(site)
 
     def _charge(self) -> bool:
         """Count the next request if it costs privacy budget, and say so. Raises after too many."""
@@ -161,8 +198,8 @@ class SecureAggregation:
 
     def _ask(
         self, call: QueryCall, encoding: Encoding, sites: Sequence[ConnectedSite], counts: bool
-    ) -> SumRequest:
-        """Send each site the request and the weights that it lacks. Returns the workers' one."""
+    ) -> list[SumRequest]:
+        """Send each site the request and the weights that it lacks. Returns the workers' ones."""
         request = SiteRequest(
             call=call,
             sites=tuple(site.index for site in sites),
@@ -174,18 +211,19 @@ class SecureAggregation:
             step=self._step,
         )
         weights, meta = self.weights, request.json()
+        timed = bool(call.trainable) and self._first is None
         digests = weights.digests if weights else None
         for_workers = request.for_workers(self._agreement, encoding, joint_digest(digests or ()))
         for site in sites:
-            size = contribution_bytes(for_workers, site.index)
+            size = contribution_bytes(for_workers[0], site.index)
             sent = weights.lacking(site.held) if weights else []
             payload = [weights.raw[index] for index in sent] if weights else []
             self._report.bytes_sent += site.ask(
-                {**meta, "sent": sent}, payload, size, digests, counts
+                {**meta, "sent": sent}, payload, size, digests, counts, timed
             )
         return for_workers
 
-    def _take_shares(self, sites: Sequence[ConnectedSite]) -> list[Tensor]:
+    def _take_shares(self, sites: Sequence[ConnectedSite], first: SumRequest) -> list[Tensor]:
         """The sealed shares of those that answered. One that can answer nothing is only absent."""
         shares, report = [], self._report
         for site in sites:
@@ -196,6 +234,9 @@ class SecureAggregation:
                 site.shares = None
             elif site.refusal and site.ready and self._first is None:
                 raise Refusal(f"{site}. The model is unchanged.")
+        # A site that restarted, or never got the first request, refuses to repeat.
+        repeatable = self._repeatable and not any(site.refusal for site in sites)
+        self._first = (self._first or first) if repeatable else None
         return shares
 
     def _await_workers(self, plan: Plan, deadline: Deadline) -> None:
@@ -241,8 +282,8 @@ def add_on_workers(
     contributions: Sequence[Tensor],
     deadline: Deadline,
     report: StepReport,
-) -> FieldTensor | None:
-    """Relay the sites' sealed `contributions` to the workers, and decode their replies.
+) -> Replies | None:
+    """Relay the sites' sealed `contributions` to the workers, and return the replies that agree.
 
     It is None if workers have come with new keys, for which the sites must seal again.
     """
@@ -250,7 +291,7 @@ def add_on_workers(
     for site, shares in zip(request.sites, contributions, strict=False):
         for rank, place in request.places(site).items():
             payloads[rank].append(shares[place.start // 2 : place.stop // 2])
-    code = Lagrange(request.field, plan.workers, plan.shards, plan.privacy)
+    code = code_for(plan, request.field)
     round_ = _SumRound(
         hub, Mailbox(request), dict(payloads), Quorum(code, plan.degree, plan.adversaries)
     )
@@ -261,7 +302,7 @@ def add_on_workers(
 
     try:
         with timing(report, "wait"):
-            agreed = round_.run(
+            return round_.run(
                 deadline.timeout,
                 lambda: deadline.left < 0 or (clock.now() > stuck and outdated()),
             )
@@ -277,7 +318,6 @@ def add_on_workers(
     finally:
         earlier = report.liars
         round_.add_to(report)
+        report.rounds -= request.piece > 0  # A sum counts once.
         report.liars |= earlier | round_.suspects
         report.used, report.late = report.used - round_.suspects, report.late - report.liars
-    with timing(report, "decode"):
-        return concatenate(code.results(agreed, plan.degree, summed=request.formula is not None))

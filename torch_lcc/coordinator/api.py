@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, cast
 from torch import Tensor, nn
 
 from torch_lcc.coding.plan import Plan
-from torch_lcc.coordinator import admission
 from torch_lcc.coordinator.study import Study
 from torch_lcc.errors import UnsupportedError, check_count, check_timeout
 from torch_lcc.faults import Faults
 from torch_lcc.files import load_membership
+from torch_lcc.net import gate
 from torch_lcc.privacy import accounting
 from torch_lcc.protocol import document
 from torch_lcc.protocol.agreement import MAX_WORKERS, DifferentialPrivacy
@@ -23,8 +23,6 @@ from torch_lcc.rounds.report import FederatedReport
 
 if TYPE_CHECKING:
     from torch_lcc.site.api import Site
-
-_LOG_INTERVAL = 10
 
 
 class Federation:
@@ -39,7 +37,7 @@ class Federation:
         agreement: The study's file.
         key: The coordinator's own key file. Under differential privacy, it counts the sites'
             answers in a file beside that, which ends in `.ledger`.
-        timeout: Seconds for which it waits for the parties to join, and a sum for their answers.
+        timeout: Seconds for which it waits for the parties to join, and for each piece of a sum.
         writer: A TensorBoard `SummaryWriter`.
         address: `"HOST:PORT"` to listen on, if that is not the agreement's, as behind a proxy.
     """
@@ -53,11 +51,11 @@ class Federation:
         writer: Any = None,
         address: str | None = None,
     ) -> None:
-        member = load_membership(agreement, key, "coordinator")
+        member = load_membership(agreement, key, "coordinator", version=1)
         timeout, monitor = check_timeout(timeout), _monitor(writer)
         if dp := member.agreement.dp:
             accounting.accountant(dp, member.agreement.rate)  # If it fails, no port is left open.
-        listener = admission.listen(address or member.agreement.address, own=address is not None)
+        listener = gate.listen(address or member.agreement.address, own=address is not None)
         ledger = Path(key).with_suffix(".ledger")
         self._study, self._local = Study(member, listener, timeout, monitor, ledger), False
         try:
@@ -168,6 +166,11 @@ class Federation:
         return self._study.last_step
 
     @property
+    def participation(self) -> dict[str, float]:
+        """For each site, the fraction of this federation's training steps that used its rows."""
+        return self._study.participation.fractions
+
+    @property
     def epsilon(self) -> float:
         """The most that any site has spent, in earlier runs too. Without `dp` it is infinite."""
         return self._study.budget.epsilon if self._study.budget else math.inf
@@ -216,4 +219,4 @@ class Federation:
 
 
 def _monitor(writer: Any) -> Monitor | None:
-    return None if writer is None else Monitor(writer, _LOG_INTERVAL)
+    return None if writer is None else Monitor(writer)

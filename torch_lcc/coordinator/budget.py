@@ -10,12 +10,10 @@ from pathlib import Path
 from torch_lcc.coordinator.sites import ConnectedSite
 from torch_lcc.net.roster import log
 from torch_lcc.privacy.accounting import Accountant
-from torch_lcc.privacy.ledger import FileLedger, Ledger
+from torch_lcc.privacy.ledger import Ledger
+from torch_lcc.privacy.ledger_file import FileLedger
 from torch_lcc.protocol.agreement import LOSS, Agreement
 from torch_lcc.rounds.monitor import Monitor
-
-# One ε takes Opacus up to a second, so the next is logged when the count has grown this much.
-_GROWTH = 1.1
 
 
 class Spending:
@@ -30,7 +28,7 @@ class Spending:
     ) -> None:
         self._accountant, self._sites, self._path = accountant, sites, path
         self._fewest, self._steps = agreement.fewest_sites(LOSS), accountant.dp.steps
-        self.steps_left, self._epsilon, self._logged = self._steps, 0.0, 0
+        self.steps_left, self._epsilon = self._steps, 0.0
         self._released: set[str] = set()
         self._ledger = Ledger()
         try:
@@ -82,11 +80,7 @@ class Spending:
 
     def log(self, monitor: Monitor, step: int, last: bool = False) -> None:
         spent = min(self._ledger.spent, self._steps)
-        if spent > self._logged and (
-            last or spent == self._steps or spent >= _GROWTH * self._logged
-        ):
-            self._logged = spent
-            monitor.epsilon(step, self.epsilon)
+        monitor.epsilon(step, spent, self._steps, lambda: self.epsilon, last)
 
     def _lose_ledger(self, error: ValueError) -> None:
         log.warning(

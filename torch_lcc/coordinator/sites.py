@@ -1,47 +1,41 @@
 """The coordinator's view of one site: whether it can be asked, and what it has answered."""
 
+import math
 import statistics
-import threading
 from collections import deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
 from queue import SimpleQueue
 
 from torch import Tensor
 
 from torch_lcc import clock, queries
 from torch_lcc.errors import OwnerMemoryError
+from torch_lcc.net.bell import Bell
 from torch_lcc.net.hub import Hub
-from torch_lcc.net.link import Event, Link, Mailbox, Outcome
+from torch_lcc.net.link import Event, Link, Mailbox, Outcome, Prompt
 from torch_lcc.net.roster import Status, log
 from torch_lcc.protocol import frames
 from torch_lcc.protocol.agreement import Agreement
-from torch_lcc.protocol.frames import Kind
+from torch_lcc.protocol.frames import NONCE_BYTES, Kind
 from torch_lcc.protocol.profile import Profile
-from torch_lcc.protocol.request import NONCE_BYTES
+from torch_lcc.protocol.request import SumRequest, contribution_bytes
 from torch_lcc.protocol.text import quote
+from torch_lcc.queries.comparison import read_profile
 
-
-@dataclass(frozen=True)
-class _SiteQuestion:
-    """A frame for a site, in the form that a link needs."""
-
-    kind: Kind
-    meta: bytes
-    reply_bytes: int
-    stored: Mapping[int, int] = field(default_factory=dict)
-    background: bool = True
+# A site is on time if it takes up to so many times as long as usual.
+LEEWAY = 1.5
+_RETURN_SECONDS = 2
 
 
 class _Inbox(SimpleQueue[Event]):
     """Rings a bell that all sites share, so that one thread can wait for any of them."""
 
-    def __init__(self, bell: threading.Event) -> None:
+    def __init__(self, bell: Bell) -> None:
         self._bell = bell
 
     def put(self, item: Event, block: bool = True, timeout: float | None = None) -> None:
         super().put(item)
-        self._bell.set()
+        self._bell.ring()
 
 
 class ConnectedSite:
@@ -50,10 +44,11 @@ class ConnectedSite:
     Only the thread that has the federation's turn uses it.
 
     A site has one question open at a time. That stays open when a step goes on without the site,
-    because the answer brings its next nonce.
+    because the answer brings its next nonce. If an interrupt or an error cuts a change to this
+    object short, the site is made to dial again, since a new link starts from nothing.
     """
 
-    def __init__(self, hub: Hub, agreement: Agreement, index: int, bell: threading.Event) -> None:
+    def __init__(self, hub: Hub, agreement: Agreement, index: int, bell: Bell) -> None:
         rank, self._queries = agreement.site_rank(index), queries.rows_for(agreement)
         self.index, self.member = index, hub.roster.members[rank]
         self.name = str(self.member.label)
@@ -69,12 +64,15 @@ class ConnectedSite:
         self.shares: Tensor | None = None
         self.refusal = ""
         self.latency = 0.0
+        # When it should be back at the latest, after it has lost a link.
+        self.expected = -math.inf
         self._hub, self._rank, self._bell = hub, rank, bell
         self._link: Link | None = None
         self._mailbox: Mailbox | None = None
-        self._asked, self._counts = 0.0, False
+        self._asked, self._counts, self._changing = 0.0, False, False
         self._sending: Sequence[str | None] = ()
-        self._latencies = deque([0.0], maxlen=5)
+        # How long its last training steps took. Other requests, and repeats, say nothing of that.
+        self._latencies, self._timed = deque([0.0], maxlen=5), False
 
     @property
     def busy(self) -> bool:
@@ -100,26 +98,42 @@ class ConnectedSite:
         reply_bytes: int,
         digests: Sequence[str] | None,
         counts: bool = False,
+        timed: bool = False,
     ) -> int:
         """Send a request, which `counts` against the privacy budget or not. Returns the bytes sent.
 
-        Once the site answers, it has the tensors with these `digests`.
+        Once the site answers, it has the tensors with these `digests`. A request is `timed` if it
+        is for a new training step.
         """
-        self.shares, self.refusal, self._counts = None, "", counts
+        self._changing, self.shares, self.refusal, self._counts = True, None, "", counts
         self.spent += counts
+        self._timed = timed
         self._sending = self.held if digests is None else digests
-        return self._put(Kind.ASK, meta, payload, reply_bytes)
+        sent, self._changing = self._put(Kind.ASK, meta, payload, reply_bytes), False
+        return sent
+
+    def ask_piece(self, request: SumRequest) -> int:
+        """Ask for the next piece of the answer that it has begun. Returns the bytes sent."""
+        self.shares, self._counts, self._sending = None, False, self.held
+        size = contribution_bytes(request, self.index)
+        return self._put(Kind.PIECE, {"request": request.digest.hex()}, (), size)
 
     def poll(self) -> None:
         """Take in what the hub has seen."""
+        if self._changing:
+            self._lose_link()
+            self._link = self.member.link
+            self._hub.hang_up(self._rank)
+        self._changing = True
         while self._mailbox is not None and not self._mailbox.events.empty():
             self._take(self._mailbox.request.kind, self._mailbox.events.get())
         if (link := self.member.link) is not self._link:
-            self._close()
-            self._link, self.profile, self.refusal, self.trouble = link, None, "", ""
+            self._lose_link()
+            self._link, self.refusal, self.trouble = link, "", ""
             if link is not None:  # The gate has checked the greeting.
                 self.nonce = str(link.hello["nonce"])
                 self.check()
+        self._changing = False
 
     def check(self) -> None:
         """Ask for its profile, which costs no budget and shows whether it can answer at all."""
@@ -134,20 +148,19 @@ class ConnectedSite:
     def _put(
         self, kind: Kind, meta: Mapping[str, object], payload: Sequence[Tensor], reply_bytes: int
     ) -> int:
-        question = _SiteQuestion(
+        question = Prompt(
             kind, frames.encode_meta({**meta, "reply_bytes": reply_bytes}), reply_bytes
         )
+        nested, self._changing = self._changing, True
         self._mailbox, self._asked = Mailbox(question, events=_Inbox(self._bell)), clock.now()
         self._hub.ask(self._mailbox, {self._rank: payload}, self._link)
+        self._changing = nested
         return len(question.meta) + sum(tensor.nbytes for tensor in payload)
 
     def _take(self, kind: Kind, event: Event) -> None:
         if event.outcome in (Outcome.GONE, Outcome.READY):
             return  # `poll` sees the link itself.
         if event.outcome is Outcome.NO_ROOM:
-            self._close()
-            self._hub.hang_up(self._rank)  # Its next nonce is lost, and a new greeting brings one.
-            self.profile = None
             raise OwnerMemoryError(
                 "the coordinator ran out of memory for the sites' shares. No other party is at "
                 "fault, and the model is unchanged."
@@ -163,8 +176,9 @@ class ConnectedSite:
             self.answered += self._counts
             self.nonce = frames.view_of(event.payload)[:NONCE_BYTES].hex()
             self.shares, self.held = event.payload[NONCE_BYTES // 2 :], self._sending
-            self.latency = self._link.latency if self._link else 0.0
-            self._latencies.append(self.latency)
+            if kind is Kind.ASK:
+                self.latency = self._link.latency if self._link else 0.0
+                self._latencies += [self.latency] * self._timed
 
     def _take_profile(self, event: Event) -> None:
         earlier = self.trouble
@@ -190,15 +204,15 @@ class ConnectedSite:
             )
         self.spent = self.answered = said + self._forgotten
 
+    def _lose_link(self) -> None:
+        """A site that is computing dials again only when it has finished."""
+        if self.profile is not None:
+            done = self._asked + LEEWAY * self.usual_latency * self.busy
+            self.expected = max(clock.now(), done) + _RETURN_SECONDS
+        self._close()
+        self.profile = None
+
     def _close(self) -> None:
         if self._mailbox is not None:
             self._hub.finish(self._mailbox)
             self._mailbox = None
-
-
-def read_profile(data: bytes, rows: Mapping[str, queries.Row]) -> Profile:
-    """A profile whose queries have parsed their descriptions. Raises only `ValueError`."""
-    profile = Profile.decode(data)
-    given = {kind: own for kind, own in profile.queries.items() if kind in rows and own is not None}
-    parsed = {kind: rows[kind].load().parse(own) for kind, own in given.items()}
-    return replace(profile, queries=parsed)

@@ -17,26 +17,28 @@ from torch_lcc.coordinator import admission
 from torch_lcc.coordinator.aggregation import SecureAggregation, Snapshot
 from torch_lcc.coordinator.budget import Spending
 from torch_lcc.coordinator.dropouts import Deadline, Dropouts
+from torch_lcc.coordinator.participation import Participation
 from torch_lcc.coordinator.sites import ConnectedSite
-from torch_lcc.errors import ClusterError, NonFiniteError, RangeError, SiteError
+from torch_lcc.errors import ClusterError, NonFiniteError
 from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.net.hub import Hub, close_from_anywhere
-from torch_lcc.net.roster import Roster
+from torch_lcc.net.spares import Spares
 from torch_lcc.privacy import accounting
-from torch_lcc.protocol.layout import ROOM, STEP, ZERO, Layout, Segment
+from torch_lcc.protocol.agreement import LOSS
+from torch_lcc.protocol.layout import Layout, Segment
 from torch_lcc.protocol.membership import Membership
 from torch_lcc.protocol.profile import Architecture
+from torch_lcc.protocol.reading import Reading
 from torch_lcc.protocol.request import Encoding, QueryCall
-from torch_lcc.protocol.text import quote
+from torch_lcc.protocol.scales import Scales
 from torch_lcc.queries.base import Descriptions, Total
+from torch_lcc.queries.comparison import FAILED, descriptions
+from torch_lcc.queries.differences import warn_of_differences
 from torch_lcc.rounds.monitor import Monitor
 from torch_lcc.rounds.report import FederatedReport, timing
 
 # The magnitudes in one sum give scales that fit the next. More are needed only if sites change.
 _MOST_SUMS = 5
-# A tensor that has shrunk to leave more than two powers of 16 unused is sent again at a finer
-# scale, so a sum loses at most 12 bits to its scale.
-_SLACK = 2 * STEP
 
 
 class Study:
@@ -59,13 +61,12 @@ class Study:
         self.last_step: FederatedReport | None = None
         accountant = accounting.accountant(agreement.dp, agreement.rate) if agreement.dp else None
         self._calls, self._pid, self._turn = 0, os.getpid(), threading.RLock()
-        names = [site.name for site in agreement.sites]
-        roster = Roster(len(agreement.workers), None, agreement.address, sites=names)
-        self.stack = contextlib.ExitStack()
-        self.hub = Hub(listener, admission.StudyGate(member), roster)
+        gate, self.stack = admission.CoordinatorGate(member), contextlib.ExitStack()
+        self.hub = Hub(listener, gate, gate.roster(), Spares())
         self.stack.callback(self.hub.close, farewell=False)
         self._finalizer = weakref.finalize(self, close_from_anywhere, self.stack, self._pid)
         self.dropouts = Dropouts(self.hub, agreement)
+        self.participation = Participation(self.dropouts.sites)
         self.budget = accountant and Spending(agreement, accountant, self.dropouts.sites, ledger)
         # What lasts from call to call: scales by query, the weights last sent, and passed checks.
         self.scales: defaultdict[tuple[str, str], Scales] = defaultdict(Scales)
@@ -91,6 +92,8 @@ class Study:
             step = Step(self, kind, self._calls, query.spends_budget, query.repeatable)
             self.last_step = step.report
             try:
+                if kind == LOSS:
+                    warn_of_differences(step, *args)
                 return query.run(step, *args)
             finally:
                 if self.budget and step.report.bytes_sent and not query.spends_budget:
@@ -102,18 +105,23 @@ class Study:
         if over and was_open:
             self.hub.close()
         self._finalizer()
+        if was_open:
+            self.participation.report()
         if was_open and self.budget and self.monitor:
             self.budget.log(self.monitor, max(0, self.global_step - 1), last=True)
 
 
 class Step:
-    """One call of a query at the coordinator. `queries.base.Asker` describes its methods."""
+    """One call of a query at the coordinator. `queries.asker.Asker` describes its methods."""
 
-    def __init__(self, study: Study, kind: str, number: int, spends: bool, repeats: bool) -> None:
+    def __init__(
+        self, study: Study, kind: str, number: int, spends: bool, repeatable: bool
+    ) -> None:
         self._study, self._kind, self.what = study, kind, kind
+        self.own_site: str | None = None
         self.agreement, self.memory, self.report = study.agreement, study.memory, FederatedReport()
         self._aggregation = SecureAggregation(
-            study.hub, study.dropouts, self.report, number, study.timeout, spends, repeats
+            study.hub, study.dropouts, self.report, number, study.timeout, spends, repeatable
         )
 
     @property
@@ -122,14 +130,11 @@ class Step:
         return self._aggregation.weights.model
 
     def call(self, name: str = "", net: nn.Module | None = None, trains: bool = True) -> QueryCall:
-        if net is None:
-            return QueryCall(kind=self._kind, name=name)
-        study = self._study
-        with timing(self.report, "encode"):
-            self._aggregation.weights = study.snapshot = Snapshot.of(net, study.snapshot)
-        modes = "".join(str(int(module.training)) for module in net.modules())
-        trainable = tuple(i for i, p in enumerate(net.parameters()) if p.requires_grad and trains)
-        return QueryCall(kind=self._kind, name=name, modes=modes, trainable=trainable)
+        if net is not None:
+            with timing(self.report, "encode"):
+                self._study.snapshot = Snapshot.of(net, self._study.snapshot)
+            self._aggregation.weights = self._study.snapshot
+        return QueryCall.of(self._kind, name, net, trains)
 
     def total(self, call: QueryCall, segments: Callable[[Descriptions], list[Segment]]) -> Total:
         """The sum is made again, from the same values, until its scales fit them."""
@@ -141,27 +146,24 @@ class Step:
                 parts, scales.exponents(parts), len(agreement.sites), agreement.plan.shards
             )
 
-        for _ in range(_MOST_SUMS):
+        def add() -> Reading:
             try:
-                layout, vector = self._aggregation.run(call, arrange)
+                for layout, index, code, agreed in self._aggregation.run(call, arrange):
+                    with timing(self.report, "decode"):
+                        if index == 0:
+                            reading = Reading(layout)
+                        reading.take(index, code, agreed)
+                return reading
             finally:
                 if self._study.budget:
                     self._study.budget.update()
-            reading = layout.unpack(vector)
-            if reading.failed:
-                raise NonFiniteError(
-                    "some site's computation raised an error, or gave NaN or infinity. Only that "
-                    "site's own terminal says which and why, since the cause may reveal its rows. "
-                    "The model is unchanged. Common causes are a learning rate that is too high, "
-                    "and BatchNorm on a sample of one row."
-                )
-            if scales.learn(layout, reading.magnitudes) and not reading.overflowed:
-                with timing(self.report, "decode"):
-                    return Total(reading.values(), reading.magnitudes)
-        raise RangeError(
-            "some site's values fit no scale that their own magnitudes gave, so it does not follow "
-            "the protocol. The model is unchanged."
-        )
+
+        reading = scales.fit(add, _MOST_SUMS)
+        self._aggregation.forget_values()
+        if reading.failed:
+            raise NonFiniteError(FAILED)
+        with timing(self.report, "decode"):
+            return Total(reading.values(), reading.magnitudes)
 
     def everyone(self) -> Descriptions:
         with timing(self.report, "wait"):
@@ -169,57 +171,30 @@ class Step:
             sites = self._study.dropouts.choose(len(self.agreement.sites), deadline)
         return self._descriptions(sites)
 
+    def present(self) -> Descriptions:
+        for site in (sites := self._study.dropouts.sites):
+            site.poll()
+        profiles = admission.profiles_of([site for site in sites if site.ready])
+        allowing = {name: own for name, own in profiles.items() if self._kind in own.allow}
+        return {name: own.queries.get(self._kind) for name, own in allowing.items()}
+
     def evaluate(self, call: QueryCall, encoding: Encoding) -> FieldTensor:
-        return self._aggregation.run(call, lambda _: encoding, encoding)[1]
+        ((_, _, code, agreed),) = self._aggregation.run(call, lambda _: encoding, encoding)
+        with timing(self.report, "decode"):
+            return code.results(agreed, encoding.degree, summed=True)[0]
 
     def log(self, net: nn.Module, gradients: dict[str, Tensor], loss: float) -> None:
         study, report = self._study, self.report
         if (monitor := study.monitor) is not None:
-            step, plan = study.global_step, self.agreement.plan
-            names = [site.name for site in self.agreement.sites]
-            monitor.plan(step, plan, dict(net.named_parameters()), names)
-            monitor.step(step, plan.workers, report, lambda: gradients, None)
+            step, names = study.global_step, dict(net.named_parameters())
+            monitor.study_step(step, self.agreement, report, names, lambda: gradients)
             if study.budget:
                 study.budget.log(monitor, step)
             else:
                 monitor.true_loss(step, loss)
-            monitor.sites(step, names, report.sites, report.site_latency)
         study.global_step += 1
+        study.participation.count(report.sites)
 
     def _descriptions(self, sites: Sequence[ConnectedSite]) -> Descriptions:
-        """Checks what every query needs before any site is asked, so that none answers in vain."""
-        profiles, kind = admission.profiles_of(sites), self._kind
-        for name, profile in profiles.items():
-            if kind not in profile.allow:
-                allowed = ", ".join(map(quote, profile.allow[:10])) or "nothing"
-                raise SiteError(
-                    f"site {name} does not allow {kind!r} requests; it allows {allowed}"
-                )
-        if self._aggregation.weights is not None:
-            admission.require_model(profiles, self.model, "the coordinator")
-        admission.require_schema(profiles)
-        return {name: profile.queries.get(kind) for name, profile in profiles.items()}
-
-
-class Scales:
-    """The exponents for one query's next sum, which follow from the magnitudes in earlier ones."""
-
-    def __init__(self) -> None:
-        self._exponents: dict[Segment, int | None] = {}
-
-    def exponents(self, segments: Sequence[Segment]) -> tuple[int | None, ...]:
-        """Each segment's exponent. It is None until a sum has shown the tensor's magnitude."""
-        return tuple(self._exponents.get(segment) if segment.span else 0 for segment in segments)
-
-    def learn(self, layout: Layout, magnitudes: Sequence[int]) -> bool:
-        """Follow a sum's magnitudes. Returns whether its scales were fine enough."""
-        fine = True
-        for segment, exponent, magnitude in zip(
-            layout.segments, layout.exponents, magnitudes, strict=True
-        ):
-            if magnitude > ZERO:
-                fine &= exponent is None or exponent - segment.exponent(magnitude) <= _SLACK
-                self._exponents[segment] = segment.exponent(magnitude) + ROOM
-            elif exponent is None and not segment.optional:
-                self._exponents[segment] = 0  # So that sizes do not show which gradients are zero.
-        return fine
+        weights, profiles = self._aggregation.weights, admission.profiles_of(sites)
+        return descriptions(profiles, self._kind, weights and weights.model, "the coordinator")

@@ -1,6 +1,5 @@
 """`Site`: one data holder, as users hold it."""
 
-import copy
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -13,12 +12,13 @@ from torch import nn
 from torch_lcc import machine
 from torch_lcc.errors import SiteError
 from torch_lcc.files import load_membership
+from torch_lcc.local.criteria import criterion_for
 from torch_lcc.local.data import Collate, check_form
-from torch_lcc.local.model import NoiseKeys, forget_seeds
-from torch_lcc.local.objective import Criterion, Loss
+from torch_lcc.local.model import NoiseKeys, forget_seeds, snapshot
+from torch_lcc.local.objective import Loss
 from torch_lcc.local.resources import Resources
 from torch_lcc.net.dialer import to_terminal
-from torch_lcc.privacy.ledger import FileLedger
+from torch_lcc.privacy.ledger import Ledger
 from torch_lcc.protocol.membership import Membership
 from torch_lcc.protocol.profile import Architecture, tensors_of
 from torch_lcc.queries import check_allow
@@ -34,7 +34,7 @@ class Site:
     Args:
         net: The model. The site works on its own copy, with weights that the coordinator sends.
         data: A map-style `Dataset`, or a pair (inputs, targets) of tensors, arrays or DataFrames.
-        criterion: A torch loss, for `criterion(net(inputs), targets)`.
+        criterion: A loss that takes a mean or a sum, for `criterion(net(inputs), targets)`.
         loss: In place of that, `loss(net, batch)`, which returns the batch's summed loss and its
             weight, such as a count of rows or tokens.
         collate_fn: As for a `DataLoader`.
@@ -44,6 +44,8 @@ class Site:
             functions, that this site releases all the same. They get no noise.
         allow: The kinds of request that this site answers, named after `Federation`'s methods:
             "loss", "moments", "sum" and "evaluate". By default all four.
+        within_site: Says that the loss is meant to be computed within each site, as a stratified
+            Cox model's is. The site then does not warn that its rows interact.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class Site:
         sums: Mapping[str, Callable[[Any], Any]] | None = None,
         outside_budget: Iterable[str] = (),
         allow: Iterable[str] | None = None,
+        within_site: bool = False,
     ) -> None:
         if net is not None:
             Architecture.of(net)
@@ -80,9 +83,9 @@ class Site:
         released = None if isinstance(outside_budget, str) else list(outside_budget)
         if released is None or not all(isinstance(name, str) for name in released):
             raise TypeError("outside_budget must be a list of names, such as ['correct']")
-        objective = loss if criterion is None else Criterion(criterion)
+        objective = loss if criterion is None or net is None else criterion_for(criterion, net)
         self._resources = Resources(
-            copy.deepcopy(net),
+            snapshot(net),
             data,
             objective,
             collate_fn,
@@ -90,6 +93,7 @@ class Site:
             [] if net is None else tensors_of(net),
             frozenset(released),
             check_allow(allow),
+            bool(within_site),
         )
 
     def offer(
@@ -153,16 +157,11 @@ class Site:
             audit: A file that gets a line of JSON before each answer leaves. A site that cannot
                 write it answers nothing.
         """
-        member = load_membership(agreement, key, "site")
+        member = load_membership(agreement, key, "site", version=1)
         counted = None
         if member.agreement.dp or any(offering.limit for offering in self._resources.offerings):
-            counted = _open_ledger(member, ledger or Path(key).with_suffix(".ledger"))
-        try:
-            record = None if audit is None else Audit(Path(audit), member)
-        except ValueError as error:
-            raise SiteError(
-                f"{member.title} cannot take part: {error}. That is {audit}."
-            ) from error
+            counted = open_ledger(member, ledger or Path(key).with_suffix(".ledger"))
+        record = open_audit(member, audit)
         _say_worst_case(member, self._resources)
         machine.keep_freed()
         forget_seeds()
@@ -180,7 +179,7 @@ class Site:
 
 
 def _say_worst_case(member: Membership, resources: Resources) -> None:
-    trusts = f"{member.title} trusts the coordinator {member.agreement.coordinator.name} with"
+    trusts = f"{member.title} trusts the coordinator {member.agreement.listener.name} with"
     if member.agreement.dp is None:
         to_terminal(
             f"{trusts} its rows: the agreement has no differential privacy, so the coordinator can "
@@ -194,7 +193,18 @@ def _say_worst_case(member: Membership, resources: Resources) -> None:
         )
 
 
-def _open_ledger(member: Membership, path: str | os.PathLike[str]) -> FileLedger:
+def open_audit(member: Membership, path: str | os.PathLike[str] | None) -> Audit | None:
+    """A site's audit file, if it keeps one."""
+    try:
+        return None if path is None else Audit(Path(path), member)
+    except ValueError as error:
+        raise SiteError(f"{member.title} cannot take part: {error}. That is {path}.") from error
+
+
+def open_ledger(member: Membership, path: str | os.PathLike[str]) -> Ledger:
+    """A site's ledger. It says what is spent."""
+    from torch_lcc.privacy.ledger_file import FileLedger  # Only a site with a limit loads it.
+
     try:
         ledger = FileLedger(Path(path), member.agreement.fingerprint)
     except ValueError as error:

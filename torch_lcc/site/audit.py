@@ -44,7 +44,8 @@ class Audit:
             "time": datetime.now(timezone.utc).isoformat(timespec="milliseconds"),
             "agreement": agreement.fingerprint,
             "site": self._member.party.name,
-            "coordinator": agreement.coordinator.name,
+            "coordinator": None,
+            agreement.role(0): agreement.listener.name,
             "budget": agreement.dp and agreement.dp.steps,
         }
         self._append(json.dumps(_FORMAT | heading | _BLANK | fields).encode() + b"\n")

@@ -13,8 +13,9 @@ from torch import Tensor
 from torch_lcc.errors import ClusterError, SiteError
 from torch_lcc.local.data import Unfit
 from torch_lcc.local.model import NoiseKeys
-from torch_lcc.local.resources import Local, Resources
-from torch_lcc.net.dialer import Destination, Dialer, Endpoint
+from torch_lcc.local.resources import Local, Resources, Tell
+from torch_lcc.net.dialer import Destination, Dialer
+from torch_lcc.net.endpoint import Endpoint
 from torch_lcc.net.tls import context_in_study
 from torch_lcc.privacy.ledger import Ledger
 from torch_lcc.protocol import frames
@@ -68,7 +69,7 @@ class SiteLink(Endpoint):
         return payload
 
     def _receive(self, header: Header, meta: dict[str, Any], payload: Tensor | None) -> None:
-        if header.kind not in (Kind.PROFILE, Kind.ASK) or payload is None:
+        if header.kind not in (Kind.PROFILE, Kind.ASK, Kind.PIECE) or payload is None:
             raise ValueError(f"a site takes no frame of kind {header.kind}")
         self._latest = header, meta, payload
 
@@ -86,6 +87,10 @@ class SiteLink(Endpoint):
             if header.kind == Kind.PROFILE:
                 self._describe(header.sequence, reply_bytes)
                 return
+            if header.kind == Kind.PIECE:
+                reply = self._session.next_piece(typed(meta.get("request"), str), reply_bytes)
+                self._stream.write(frames.frame(Kind.RESULT, b"", [reply], header.sequence))
+                return
             request = SiteRequest.parse(meta)
             asked = {"request": request.call.kind[:100], "step": request.step}
             accepted = self._session.accept(
@@ -99,7 +104,7 @@ class SiteLink(Endpoint):
             return
         reply = self._session.answer(accepted)
         self._stream.write(frames.frame(Kind.RESULT, b"", [reply], header.sequence))
-        self._say(f"{self._account(accepted)}, {reply.nbytes:,} bytes")
+        self._say(f"{self._account(accepted)}, {accepted.size:,} bytes")
 
     def _describe(self, sequence: int, reply_bytes: int) -> None:
         if reply_bytes != len(self._profile):
@@ -126,6 +131,16 @@ Terminal = Callable[[str], object]
 _REPORTING_SECONDS = 10
 
 
+def teller(member: Membership, warn: Terminal) -> Tell:
+    """Gives `warn` a site's warnings, each with the traceback behind it."""
+
+    def tell(what: str, error: Exception | None = None) -> None:
+        cause = f":\n{''.join(traceback.format_exception(error)).rstrip()}" if error else ""
+        warn(f"{member.title} {what}{cause}")
+
+    return tell
+
+
 def serve(
     resources: Resources,
     member: Membership,
@@ -135,16 +150,13 @@ def serve(
     warn: Terminal,
     wait: float = math.inf,
     stay: bool = False,
+    direct: bool = False,
     stopping: Callable[[], bool] = lambda: False,
     ledger: Ledger | None = None,
     audit: Audit | None = None,
 ) -> None:
     """Check what a site brings, then dial and answer until the study ends or `stopping()` holds."""
-
-    def tell(what: str, error: Exception | None = None) -> None:
-        cause = f":\n{''.join(traceback.format_exception(error)).rstrip()}" if error else ""
-        warn(f"{member.title} {what}{cause}")
-
+    tell = teller(member, warn)
     session: SiteSession | str
     try:
         session = SiteSession(Local(resources, member, tell, keys), ledger or Ledger(), audit)
@@ -153,7 +165,9 @@ def serve(
         session, wait, stay = str(problem), min(wait, _REPORTING_SECONDS), False
         inform(f"{member.title} cannot take part, and tells the coordinator why: {session}")
     dialer = Dialer(
-        Destination(member.title, "coordinator", member.agreement.address, wait, stay=stay),
+        Destination(
+            member.title, "coordinator", member.agreement.address, wait, "hand", stay, direct
+        ),
         lambda sock: SiteLink(sock, member, session, lambda line: inform(f"{member.title} {line}")),
         stopping,
         (lambda _: None) if isinstance(session, str) else inform,

@@ -4,7 +4,9 @@
 of the same size, whatever happens.
 """
 
+import itertools
 import os
+from collections import deque
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,9 +18,9 @@ from torch_lcc.local.resources import Local
 from torch_lcc.privacy.ledger import Ledger
 from torch_lcc.protocol import frames
 from torch_lcc.protocol.aggregation import Sharer
-from torch_lcc.protocol.profile import Architecture, Profile, digest_of, joint_digest
+from torch_lcc.protocol.frames import NONCE_BYTES
+from torch_lcc.protocol.profile import Architecture, Profile, bytes_of, digest_of, joint_digest
 from torch_lcc.protocol.request import (
-    NONCE_BYTES,
     Encoding,
     QueryCall,
     SiteRequest,
@@ -26,12 +28,16 @@ from torch_lcc.protocol.request import (
     contribution_bytes,
 )
 from torch_lcc.protocol.text import quote
-from torch_lcc.queries.base import Query
+from torch_lcc.queries.base import Pieces, Query
 from torch_lcc.site.audit import Audit
+
+# A site shows the digest of a frozen parameter with so many entries, so that it need not be sent.
+# That of a smaller one, or of a buffer, may come from its rows and could be guessed.
+_LARGE = 1 << 14
 
 
 class _Weight(NamedTuple):
-    """One of the model's tensors as it was received, with this site's own digest of it."""
+    """One of the model's tensors as this site holds it, with its own digest of it."""
 
     value: Tensor
     digest: str
@@ -49,12 +55,13 @@ class Accepted(NamedTuple):
     """A request that has passed every check. `account` says for the terminal what it asks."""
 
     request: SiteRequest
-    for_workers: SumRequest
+    pieces: list[SumRequest]
     encoding: Encoding
     weights: list[_Weight]
     content: str
     delay: float
     account: str
+    size: int
 
 
 class SiteSession:
@@ -72,8 +79,16 @@ class SiteSession:
             for kind, row in rows.items()
             if kind in resources.allow and resources.has(row.needs)
         }
-        self._held: dict[int, _Weight] = {}
+        own = enumerate(resources.net.parameters() if resources.net is not None else ())
+        self._held = {
+            index: _Weight(p.detach(), digest_of(bytes_of(p)))
+            for index, p in own
+            if not p.requires_grad and p.numel() >= _LARGE
+        }
         self._last: _Computed | None = None
+        # The pieces of the last answer that have not been sent, and what makes their shares.
+        self._unsent: deque[SumRequest] = deque()
+        self._blocks: Pieces | None = None
         self._warned: set[str] = set()
         # Good for one request. It is kept only in memory, so a restart cannot bring one back.
         self.nonce = os.urandom(NONCE_BYTES)
@@ -122,7 +137,7 @@ class SiteSession:
         weights = [] if call.modes is None else self._weights(call, sent, payload)
         encoding, workers = query.encoding(request), self._sharer.check_keys(request)
         digest = joint_digest(weight.digest for weight in weights)
-        for_workers = request.for_workers(agreement, encoding, digest)
+        pieces = request.for_workers(agreement, encoding, digest)
         content = request.content(digest)
         # All listed sites then reuse one request's values. Were some to draw new samples, the
         # difference of the two sums would be theirs alone.
@@ -130,12 +145,13 @@ class SiteSession:
         last = self._last and (self._last.request, self._last.content)
         if repeats and not (query.repeatable and last == (request.repeats, content)):
             raise ValueError("it asks again for something other than this site's last answer")
-        if reply_bytes != contribution_bytes(for_workers, index):
+        sizes = [contribution_bytes(piece, index) for piece in pieces]
+        if reply_bytes != sizes[0]:
             raise ValueError("it expects a reply of another size")
         if self._audit is not None:  # Before anything is counted.
             self._audit.check()
         query.admit(request, encoding, self._ledger)
-        delay = self._spend() if query.spends_budget and not repeats else 0
+        delay = self.spend() if query.spends_budget and not repeats else 0
         (name, what), dp = query.words(call, encoding), agreement.dp
         self.record(
             request=call.kind,
@@ -145,7 +161,7 @@ class SiteSession:
             workers=[agreement.workers[rank - 1].name for rank in workers],
             repeat=repeats,
             weights=digest if weights else None,
-            bytes=reply_bytes,
+            bytes=sum(sizes),
             outside_budget=dp is not None and not query.spends_budget,
         )
         if dp and query.spends_budget:
@@ -155,31 +171,51 @@ class SiteSession:
             if what not in self._warned:
                 self._warned.add(what)
                 self._local.tell(f"releases {what}: epsilon does not cover it")
-        return Accepted(request, for_workers, encoding, weights, content, delay, what)
+        return Accepted(request, pieces, encoding, weights, content, delay, what, sum(sizes))
 
     def answer(self, accepted: Accepted) -> Tensor:
-        """The site's next nonce, then a sealed share for each worker that has a key."""
-        request, for_workers, encoding, weights, content, delay, _ = accepted
+        """The site's next nonce, then the first piece's sealed share for each worker with a key."""
+        request, pieces, encoding, weights, content, delay, *_ = accepted
         due, query = clock.now() + delay, self.queries[request.call.kind]
-        self.nonce = os.urandom(NONCE_BYTES)
+        self.nonce, self._blocks = os.urandom(NONCE_BYTES), None
         self._held.update(enumerate(weights))
         if request.repeats is None or self._last is None:
+            self._last = None  # Its values are as large as the new ones.
             values = query.compute(request.call, encoding, [weight.value for weight in weights])
-            self._last = _Computed(for_workers.digest.hex(), content, values)
-        blocks, blinding_sum = query.encode(request.call, encoding, self._last.values, content)
-        reply = frames.allocate(contribution_bytes(for_workers, self._local.member.site_index))
+            self._last = _Computed(pieces[0].digest.hex(), content, values)
+        self._blocks = query.encode(request.call, encoding, self._last.values, content)
+        self._unsent = deque(pieces)
+        reply = self._seal()
+        self.keep_until(due, delay)
+        return reply
+
+    def next_piece(self, digest: str, reply_bytes: int) -> Tensor:
+        """As `answer`, for the piece whose request has this digest. Each is sent once, in order."""
+        index, upcoming = self._local.member.site_index, itertools.islice(self._unsent, 1)
+        expected = [(piece.digest.hex(), contribution_bytes(piece, index)) for piece in upcoming]
+        if (digest, reply_bytes) not in expected:
+            raise ValueError("it asks for a piece that is not the next of this site's last answer")
+        return self._seal()
+
+    def _seal(self) -> Tensor:
+        assert self._blocks is not None
+        piece = self._unsent.popleft()
+        reply = frames.allocate(contribution_bytes(piece, self._local.member.site_index))
         view = frames.view_of(reply)
         view[:NONCE_BYTES] = self.nonce
-        self._sharer.seal(for_workers, blocks, blinding_sum, encoding.degree, view[NONCE_BYTES:])
+        self._sharer.seal(piece, self._blocks(piece.piece), view[NONCE_BYTES:])
+        return reply
+
+    def keep_until(self, due: float, delay: float) -> None:
+        """Wait until an answer is due, or say that it is late."""
         if delay and (late := clock.now() - due) > 0:
             self._local.tell(
                 f"replies late, which may show the size of its sample: it took {delay + late:.3g} "
                 f"s, and the agreed delay is {delay:g} s"
             )
         clock.sleep_until(due)
-        return reply
 
-    def _spend(self) -> float:
+    def spend(self) -> float:
         """Count an answer with new noise. Returns the seconds after which it is due.
 
         A repeat is free: all its sites send the same noisy values, so the sum is the same too.
