@@ -1,0 +1,1 @@
+"""The relay of a study among peers: the one open port. It forwards sealed bytes."""
