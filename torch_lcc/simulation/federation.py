@@ -7,21 +7,23 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from torch_lcc import clock
+from torch_lcc import clock, errors
 from torch_lcc import faults as faults_module
-from torch_lcc.coordinator import admission
 from torch_lcc.coordinator.study import Study
 from torch_lcc.errors import LCCError
-from torch_lcc.local.data import column_names, is_pair
-from torch_lcc.local.model import NoiseKeys
+from torch_lcc.local.data import is_pair
+from torch_lcc.local.frames import column_names
 from torch_lcc.local.resources import Resources
+from torch_lcc.net import gate
 from torch_lcc.net.roster import Status
 from torch_lcc.net.sockets import LOOPBACK
-from torch_lcc.protocol import document, parties
+from torch_lcc.peer.asking import generators_apart
+from torch_lcc.protocol import document, drafting, parties
 from torch_lcc.protocol.agreement import Agreement
 from torch_lcc.protocol.membership import Membership
-from torch_lcc.protocol.text import format_address
+from torch_lcc.protocol.text import format_address, quote
 from torch_lcc.rounds.monitor import Monitor
+from torch_lcc.simulation.keys import RepeatableKeys, Turns
 from torch_lcc.site import link
 from torch_lcc.site.api import Site, resources_of
 from torch_lcc.worker.process import Assignment
@@ -30,16 +32,6 @@ from torch_lcc.worker.spawner import Spawner
 log = logging.getLogger("torch_lcc.site")
 # Sites check their data before they join, however short `timeout` is.
 _JOIN_SECONDS = 600
-
-
-class _RepeatableKeys(NoiseKeys):
-    """Makes a simulation repeat bit for bit, although each makes new keys for its parties.
-
-    It has no secret from itself, and its sites share torch's generator with the user's program.
-    """
-
-    def generator_state(self) -> bytes:
-        return b""
 
 
 def simulate(
@@ -55,8 +47,9 @@ def simulate(
     described = faults_module.describe(faults, workers)
     names = ["coordinator", *(f"worker {rank}" for rank in range(1, workers + 1)), *sites]
     made, keys = zip(*map(parties.generate, names), strict=True)
-    with contextlib.ExitStack() as undo:
-        listener = undo.enter_context(admission.listen(f"{LOOPBACK}:0", own=True))
+    # What the sites try when they start must not move the program's random numbers.
+    with generators_apart(secret=False), contextlib.ExitStack() as undo:
+        listener = undo.enter_context(gate.listen(f"{LOOPBACK}:0", own=True))
         agreement = Agreement(
             address=format_address(listener.getsockname()),
             coordinator=made[0],
@@ -64,17 +57,18 @@ def simulate(
             sites=made[workers + 1 :],
             **{**terms, "columns": terms["columns"] or _first_columns(sites)},
         )
-        text = document.dump(agreement)
+        text = drafting.dump(agreement)
         coordinator, *members = (Membership(text, key) for key in keys)
         study = Study(coordinator, listener, timeout, monitor)
         undo.callback(study.close, True)
         spawner, stop = study.stack.enter_context(contextlib.closing(Spawner())), threading.Event()
         threads: list[threading.Thread] = []
+        turns = Turns()
         study.stack.callback(_stop, stop, threads)
         study.stack.callback(study.hub.close)  # First, or it would log the workers' end as deaths.
         for member, resources in zip(members[workers:], sites.values(), strict=True):
             threads.append(
-                threading.Thread(target=_serve, args=(resources, member, stop), daemon=True)
+                threading.Thread(target=_serve, args=(resources, member, stop, turns), daemon=True)
             )
             threads[-1].start()
         for member in members[:workers]:
@@ -109,12 +103,27 @@ def _stop(stop: threading.Event, threads: list[threading.Thread]) -> None:
 
 def _first_columns(sites: Mapping[str, Resources]) -> tuple[str, ...] | None:
     """The first DataFrame gives the order, where no columns are named."""
-    found = (column_names(site.data[0]) for site in sites.values() if is_pair(site.data))
-    names = next(filter(None, found), None)
+    found = {name: column_names(x.data[0]) or () for name, x in sites.items() if is_pair(x.data)}
+    first, names = next(((site, own) for site, own in found.items() if own), ("", None))
+    for site, own in found.items():
+        if extra := [name for name in own if name not in (names or ())]:
+            errors.warn(
+                f"site {first} lacks site {site}'s columns {', '.join(map(quote, extra[:10]))}, so "
+                "they are left out. Give every site the same columns, with each level of a "
+                "category, or name those to use in columns=."
+            )
     return document.check_columns(names and dict.fromkeys(names).keys())
 
 
-def _serve(resources: Resources, member: Membership, stop: threading.Event) -> None:
+def _serve(resources: Resources, member: Membership, stop: threading.Event, turns: Turns) -> None:
     with contextlib.suppress(LCCError):  # The coordinator raises for the same cause.
-        keys = _RepeatableKeys(member.party.name.encode())
-        link.serve(resources, member, keys, inform=log.info, warn=log.warning, stopping=stop.is_set)
+        keys = RepeatableKeys(member.party.name.encode(), turns)
+        link.serve(
+            resources,
+            member,
+            keys,
+            inform=log.info,
+            warn=log.warning,
+            direct=True,
+            stopping=stop.is_set,
+        )

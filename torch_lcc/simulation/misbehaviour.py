@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from torch_lcc import clock
 from torch_lcc.faults import GARBLES, Crash, Garble, Hold, Lie, Slow, rebuild
 from torch_lcc.field import masks
+from torch_lcc.field.packed import words_of
 from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.net.stream import Stream
 from torch_lcc.protocol import frames
@@ -70,13 +71,12 @@ class Misbehaviour(Conduct):
     def _garble(self, garble: Garble, result: FieldTensor, sequence: int) -> list[memoryview]:
         """The frame to send in place of the result's."""
         mode = self._rng.choice(GARBLES) if garble.mode == "any" else garble.mode
-        flat = result.residues.flatten()
+        if mode == "out_of_range":
+            result = FieldTensor(result.field, result.residues.clone())
+            result.residues[-1, -1] = -4096
+        flat = words_of(result).flatten()
         if mode == "huge":
             return [memoryview(Header(Kind.RESULT, sequence, 0, 1 << 62).pack())]
-        payload = {
-            "short": [flat[1:]],
-            "long": [flat, flat[:1]],
-            "out_of_range": [flat[1:], flat.new_full((1,), -32768)],
-        }.get(mode, [flat])
+        payload = {"short": [flat[1:]], "long": [flat, flat[:1]]}.get(mode, [flat])
         buffers = frames.frame(Kind.RESULT, b"", payload, 0 if mode == "replay" else sequence)
         return buffers * 2 if mode == "duplicate" else buffers

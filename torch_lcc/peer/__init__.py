@@ -1,0 +1,1 @@
+"""A site that runs its own loop, with no coordinator. Every peer decodes every sum."""
