@@ -8,12 +8,10 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-import torch
-
+from torch_lcc.cli import analysis, ping, relay
 from torch_lcc.cli import study as study_commands
 from torch_lcc.coding.plan import plan
 from torch_lcc.errors import LCCError, PlanError, check_count
-from torch_lcc.field import native
 from torch_lcc.launch import keys
 from torch_lcc.net import tls
 from torch_lcc.protocol.agreement import MAX_WORKERS
@@ -55,25 +53,35 @@ def main(argv: Sequence[str] | None = None) -> int:
     planning.add_argument("--verify", action="store_true", help="one spare worker for each liar")
 
     study_commands.register(commands.add_parser)
+    relay.register(commands.add_parser)
+    ping.register(commands.add_parser)
+    analysis.register(commands.add_parser)
 
     args = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(errors="backslashreplace")  # Names may be beyond the locale.
     try:
         args.run(args)
-    except (LCCError, ValueError, OSError) as error:
+    except (LCCError, ValueError, OSError, ImportError) as error:
         print(f"torch-lcc: error: {error}", file=sys.stderr)
         return 1
     return 0
 
 
 def _info(_: argparse.Namespace) -> None:
+    import torch  # No other command waits for it.
+
+    from torch_lcc.field import native
+
+    built = f"built; torch sees {torch.cuda.device_count()} GPUs"
     facts = {
         "torch-lcc": __version__,
         "torch": torch.__version__,
         "python": f"{platform.python_version()} on {platform.machine()}",
         "tls": tls.library(),
-        **native.describe(),
+        "cpu kernels": native.extension.instruction_set(),
+        "cuda kernels": built if native.extension.with_cuda else "not built",
+        "threads": str(torch.get_num_threads()),
     }
     for name, value in facts.items():
         print(f"{name:<13} {value}")

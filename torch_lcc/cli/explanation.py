@@ -1,23 +1,25 @@
 """An agreement in plain words, for those who must decide whether to sign up to it."""
 
+import json
 import textwrap
 from collections.abc import Iterator
 
-from torch_lcc import queries
+from torch_lcc.cli import among_peers, with_coordinator
 from torch_lcc.protocol.agreement import Agreement
-
-_OUTSIDE = "only at a site that names it in outside_budget, with no noise and no bound on epsilon: "
+from torch_lcc.protocol.analysis.plan import AnalysisPlan, guards
 
 
 def explain(agreement: Agreement) -> str:
     """What `torch-lcc explain` prints."""
+    kind = among_peers if agreement.relay else with_coordinator
     sections = {
-        "The worst case for a site": _worst_with_dp if agreement.dp else _worst_without_dp,
-        "Who takes part": _parties,
-        "What sites answer": _requests,
+        "The worst case for a site": kind.worst_case,
+        "Who takes part": lambda _: (*kind.parties(agreement), *_identities(agreement)),
+        "What sites answer": kind.requests,
+        **({"The agreed analyses": _analyses} if agreement.analyses else {}),
         "The terms": _terms,
         **({"Differential privacy": _dp} if agreement.dp else {}),
-        "What else remains": _remains,
+        "What else remains": kind.remains,
     }
     lines = []
     for heading, items in sections.items():
@@ -30,53 +32,19 @@ def explain(agreement: Agreement) -> str:
     return "\n".join([*lines, "Compare it by phone with every other party before you start."])
 
 
-def _worst_without_dp(agreement: Agreement) -> Iterator[str]:
-    yield (
-        "The coordinator can read the sites' rows, because this agreement has no differential "
-        "privacy. It crafts weights that single out a row, and a few requests give that row "
-        "exactly. To a site they look like training."
-    )
-    yield (
-        f"So a site that signs trusts {agreement.coordinator.name}, and whoever gets hold of its "
-        "machine or key, as it would with a copy of its rows."
-    )
-
-
-def _worst_with_dp(agreement: Agreement) -> Iterator[str]:
-    yield (
-        "Differential privacy bounds what the coordinator learns about any one row, on the "
-        "conditions below. If one of them fails, the coordinator may be able to read rows."
-    )
-    yield (
-        "Sums and polynomials that a site chooses to release are outside the budget. Such a site "
-        f"trusts {agreement.coordinator.name} with the rows that they touch."
-    )
-
-
-def _parties(agreement: Agreement) -> Iterator[str]:
-    sites = ", ".join(site.name for site in agreement.sites)
-    workers = ", ".join(f"{worker.name} (run by {worker.run_by})" for worker in agreement.workers)
-    yield (
-        f"Coordinator: {agreement.coordinator.name}, at {agreement.address}. It holds the model, "
-        "chooses the weights, and learns sums over sites."
-    )
-    yield f"Sites: {sites}. Each computes on its rows, and learns the weights and who takes part."
-    yield f"Workers: {workers}. They learn shapes, timing and who takes part."
+def _identities(agreement: Agreement) -> Iterator[str]:
     for rank, party in enumerate(agreement.parties):
-        yield f"{agreement.role(rank)} {party.name} is {party.identity}"
+        if not (agreement.hosted and agreement.role(rank) == "worker"):
+            yield f"{agreement.role(rank)} {party.name} is {party.identity}"
     yield "Check that your own name stands with the identity in your own .pub file."
 
 
-def _requests(agreement: Agreement) -> Iterator[str]:
-    yield (
-        "On joining, a site describes its model's layers and shapes, its criterion, its columns' "
-        "names, and the names and shapes of its sums and offers."
-    )
-    for kind, row in queries.rows_for(agreement).items():
-        query = row.load()
-        outside = agreement.dp is not None and not query.spends_budget
-        yield f"{kind}: {_OUTSIDE * outside}{query.releases}."
-    yield "A site refuses any other kind of request, and those that its own allow= leaves out."
+def _analyses(agreement: Agreement) -> Iterator[str]:
+    plan = AnalysisPlan(json.loads(agreement.analyses or ""))
+    yield from guards(plan.min_cell, len(agreement.sites))
+    yield "`torch-lcc run` makes these sums, and none of the calls above but all_reduce."
+    for analysis in plan.analyses:
+        yield f"{analysis.name} is {analysis.title}. It releases {analysis.releases}."
 
 
 def _terms(agreement: Agreement) -> Iterator[str]:
@@ -86,9 +54,11 @@ def _terms(agreement: Agreement) -> Iterator[str]:
         f"{plan.privacy} of the {plan.workers} workers in all. With {plan.privacy + 1} they learn "
         "about it."
     )
+    if agreement.hosted:
+        yield f"Each site runs a worker, so at most {plan.privacy} of the sites may collude."
     yield f"Sums survive {plan.stragglers} slow or dead and {plan.adversaries} lying workers."
     rows = "all its rows" if rate == 1 else f"a secret sample of {100 * rate:g}% of its rows"
-    yield f"For a training step each site uses {rows}."
+    yield f"For {'peer.loss' if agreement.relay else 'a training step'} each site uses {rows}."
     if agreement.absent:
         yield f"A step may leave out {agreement.absent} of the {len(agreement.sites)} sites."
     else:
@@ -100,13 +70,14 @@ def _terms(agreement: Agreement) -> Iterator[str]:
 def _dp(agreement: Agreement) -> Iterator[str]:
     dp, plan, honest = agreement.dp, agreement.plan, agreement.honest_sites
     assert dp is not None
+    deviant = "another site" if agreement.relay else "the coordinator"
     yield (
         f"Each site clips each row's gradient to {dp.clip:g}, answers {dp.steps:,} requests and "
         f"then stops. The gradient is scaled for about {dp.rows:,} rows in all."
     )
     yield (
         f"Adding or removing one row changes all that training shows by at most epsilon="
-        f"{dp.epsilon:g}, with delta={dp.delta:g}, even if the coordinator deviates. A person with "
+        f"{dp.epsilon:g}, with delta={dp.delta:g}, even if {deviant} deviates. A person with "
         "several rows is protected less. The conditions follow."
     )
     if honest == 1:
@@ -127,27 +98,12 @@ def _dp(agreement: Agreement) -> Iterator[str]:
         "and in its model and loss, which keep nothing between calls. What it describes on "
         "joining, class weights and other settings do not come from the rows."
     )
+    if agreement.relay:
+        yield (
+            "The site's script gives peer.loss only weights that follow from a seed, a public "
+            "checkpoint and earlier sums, and which calls it makes does not depend on its rows."
+        )
     if dp.delay:
         yield f"The site is ready to reply after {dp.delay:g} s, which hides how long it computed."
     else:
         yield "Nobody studies reply times, which hint at a sample's size. No delay is agreed."
-
-
-def _remains(agreement: Agreement) -> Iterator[str]:
-    if not agreement.dp:
-        if agreement.absent:
-            yield (
-                "Since sites may be absent, a coordinator that deviates can compute any site's "
-                "gradient from sums with and without it."
-            )
-        yield (
-            "A site that sees a sum can subtract its part. With two sites, that leaves the other's."
-        )
-        yield (
-            "The coordinator learns roughly how large the largest site's values are and whether "
-            "some site failed. By varying the weights, and from the sites' rounding, it learns "
-            "exact figures of the largest and the smallest site, such as their counts of rows."
-        )
-        yield "Reply times hint at a site's size."
-    yield "A site can poison the model, or stop every round, and cannot be identified."
-    yield "The coordinator is trusted to apply the sum."

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from torch_lcc.cli.analysis import read_plan
 from torch_lcc.cli.explanation import explain
 from torch_lcc.files import KEY_FORMAT, KEY_VERSION, read_agreement, read_text, write_private
-from torch_lcc.protocol import document
-from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol import document, drafting
+from torch_lcc.protocol.agreement import BITS, Agreement
 from torch_lcc.protocol.parties import (
     Party,
     check_identity,
@@ -20,34 +21,49 @@ from torch_lcc.protocol.text import check_name
 
 def register(add: Callable[..., argparse.ArgumentParser]) -> None:
     """Add `party`, `agree` and `explain` to the command's parser."""
-    party = add("party", help="make one party's own key for a federation")
+    party = add("party", help="make one party's own key for a study")
     party.set_defaults(run=_party)
     party.add_argument("name", help="writes NAME.key, which stays here, and NAME.pub, to hand out")
     party.add_argument("--folder", type=Path, default=Path(), help="default: this one")
 
-    agree = add("agree", help="assemble a federation's agreement from the parties' .pub files")
+    agree = add("agree", help="assemble a study's agreement from the parties' .pub files")
     agree.set_defaults(run=_agree)
     agree.add_argument("file", type=Path, help="the agreement to write")
-    agree.add_argument("--address", required=True, metavar="HOST:PORT", help="the coordinator's")
-    agree.add_argument("--coordinator", required=True, type=Path, metavar="PUB")
+    agree.add_argument(
+        "--address", required=True, metavar="HOST:PORT", help="the coordinator's or the relay's"
+    )
+    listener = agree.add_mutually_exclusive_group(required=True)
+    listener.add_argument("--coordinator", type=Path, metavar="PUB", help="it runs the loop")
+    listener.add_argument("--relay", type=Path, metavar="PUB", help="each site runs the loop")
     agree.add_argument("--sites", required=True, type=Path, nargs="+", metavar="PUB")
     agree.add_argument(
         "--workers",
-        required=True,
         nargs="+",
+        default=[],
         metavar="PUB=ORGANISATION",
-        help="each, and who runs it",
+        help="each, and who runs it; with --relay, by default each site hosts one",
     )
-    for name, default in {"privacy": 1, "stragglers": 0, "adversaries": 0, "absent": 0}.items():
-        agree.add_argument(
-            f"--{name}", type=int, default=default, metavar="N", help=f"default: {default}"
-        )
+    agree.add_argument(
+        "--privacy",
+        type=int,
+        metavar="N",
+        help="default: 1, or half the sites if they host workers",
+    )
+    for name in ("stragglers", "adversaries", "absent"):
+        agree.add_argument(f"--{name}", type=int, default=0, metavar="N", help="default: 0")
     agree.add_argument("--rate", type=float, default=1.0, help="rows in a step (default: 1, all)")
     agree.add_argument("--columns", nargs="+", metavar="NAME", help="the model's inputs, in order")
+    agree.add_argument(
+        "--min-bits", type=int, choices=BITS, help="the fewest for peers' gradients (default: 26)"
+    )
+    agree.add_argument("--plan", type=Path, metavar="FILE", help="analyses for `torch-lcc run`")
     dp = agree.add_argument_group("differential privacy", "Give the first five, or none.")
     for name, why in document.DP_TERMS.items():
         kind = int if name in ("steps", "rows", "honest_sites") else float
         dp.add_argument(f"--{name.replace('_', '-')}", type=kind, help=why)
+    dp.add_argument(
+        "--outside-budget", nargs="+", metavar="NAME", help="what peers may sum without noise"
+    )
 
     explaining = add("explain", help="say what an agreement means, and give its fingerprint")
     explaining.set_defaults(run=lambda args: print(explain(read_agreement(args.file))))
@@ -61,22 +77,29 @@ def _party(args: argparse.Namespace) -> None:
 
 def _agree(args: argparse.Namespace) -> None:
     dp = {name: value for name in document.DP_TERMS if (value := getattr(args, name)) is not None}
+    if args.coordinator and not args.workers:
+        raise ValueError("a study with a coordinator needs --workers")
+    usual = drafting.usual_privacy(len(args.sites), hosted=not args.workers)
     agreement = Agreement(
         address=check_name(args.address, "--address", 300),
-        coordinator=read_public(args.coordinator),
+        coordinator=args.coordinator and read_public(args.coordinator),
+        relay=args.relay and read_public(args.relay),
         sites=tuple(map(read_public, args.sites)),
         workers=tuple(map(_worker, args.workers)),
-        privacy=args.privacy,
+        privacy=usual if args.privacy is None else args.privacy,
         stragglers=args.stragglers,
         adversaries=args.adversaries,
         rate=document.check_rate(args.rate),
         absent=args.absent,
         columns=document.check_columns(args.columns),
         dp=document.check_dp(dp, "differential privacy") if dp else None,
+        outside_budget=document.check_sums(args.outside_budget),
+        min_bits=args.min_bits,
+        analyses=args.plan and read_plan(args.plan).json,
     )
     if args.file.exists():
         raise FileExistsError(f"{args.file} exists; an agreement is never overwritten")
-    args.file.write_text(document.dump(agreement), "utf-8")
+    args.file.write_text(drafting.dump(agreement), "utf-8")
     print(f"Give {args.file} to every party. Its fingerprint is {agreement.fingerprint}.")
 
 
