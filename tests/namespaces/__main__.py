@@ -5,7 +5,7 @@ All traffic stays on a bridge in a namespace of its own, and everything made is 
 
 import sys
 
-from tests.namespaces import cluster, federation
+from tests.namespaces import cluster, federation, peers
 from tests.namespaces.hosts import Hosts
 
 SCENARIOS = [
@@ -13,6 +13,8 @@ SCENARIOS = [
     cluster.total_partition,
     cluster.srun_with_gloo,
     federation.firewalled_study,
+    peers.torchrun_on_two_nodes,
+    peers.firewalled_peers,
 ]
 
 for scenario in SCENARIOS:

@@ -98,7 +98,7 @@ def total_partition(hosts):
         seconds = time.monotonic() - cut
     assert checked_result(hosts)["address"] == f"{address(0)}:7000"
     assert [node.wait(30) for node in nodes] == [0] * 4
-    assert "nothing came back" in log.read_text()
+    assert "nothing came for 25 s" in log.read_text()
     print(f"by hand: both ends noticed a total partition within {seconds:.0f} s, and lost nothing")
 
 

@@ -1,6 +1,5 @@
 """A study in which only the coordinator accepts connections. Run as a module, this is a party."""
 
-import subprocess
 import sys
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import torch.nn.functional as F
 
 import torch_lcc as lcc
 from tests.helpers import end, error, wait_until
-from tests.namespaces.hosts import PREFIX, address
+from tests.namespaces.hosts import address, inside
 from tests.studies.parties import play, setting, train
 from tests.studies.running import Files, pooled
 
@@ -21,12 +20,15 @@ FIREWALL = """table inet only_out { chain input {
 """
 
 
+def wall_in(node):
+    inside(node, "nft", "-f", "-", input=FIREWALL, text=True)
+
+
 def firewalled_study(hosts):
     (plain, data), checkpoint = setting(), hosts.folder / "checkpoint"
     files = Files(hosts.folder, data, 3, f"{address(0)}:7000", stragglers=1)
     for node in range(1, 7):
-        inside = ["ip", "netns", "exec", f"{PREFIX}-{node}"]
-        subprocess.run([*inside, "nft", "-f", "-"], input=FIREWALL, text=True, check=True)
+        wall_in(node)
 
     def start(node, name):
         worker = ["torch_lcc.worker", "--agreement", files.path, "--keys", files.key(name)]

@@ -22,6 +22,10 @@ def ip(command):
     subprocess.run(["ip", *command.split()], check=True)
 
 
+def inside(node, *command, **options):
+    subprocess.run(["ip", "netns", "exec", f"{PREFIX}-{node}", *command], check=True, **options)
+
+
 class Hosts(contextlib.ExitStack):
     def __init__(self, count):
         super().__init__()
