@@ -10,15 +10,20 @@ PACKAGES := $(shell find torch_lcc -type d -not -name __pycache__)
 FORMATTED := $(NATIVE) $(wildcard tests/native/*.cpp tests/native/*.h tests/native/*/*.h)
 
 .NOTPARALLEL:
-.PHONY: demo test lint format native packaging namespaces benchmarks
+.PHONY: demo test programs lint format native packaging namespaces endurance benchmarks
 
 demo: .venv/demo .venv/built
 	$(BIN)/python examples/digits.py
 	$(BIN)/python examples/sites.py
+	$(BIN)/torchrun --standalone --nproc-per-node 3 examples/peers.py
 
 # Much of the suite waits for other processes, so three at once fill two cores.
 test: .venv/ready .venv/built
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal -m "not installing and not programs"
+
+# The examples, the guides' commands and torchrun, whose processes each import torch anew.
+programs: .venv/ready .venv/built
+	$(BIN)/pytest -n 2 --dist worksteal -m programs
 
 lint: .venv/ready .venv/built
 	$(BIN)/ruff check .
@@ -38,11 +43,15 @@ native:
 
 # Builds and installs the package in every way that the README promises.
 packaging: .venv/ready .venv/built
-	$(BIN)/pytest tests/test_installing.py -m installing
+	$(BIN)/pytest tests/test_installing.py -m installing -o faulthandler_timeout=1600
 
 # Jobs and a study in network namespaces. Needs root, iproute2, nftables and tcpdump.
 namespaces: .venv/ready .venv/built
 	$(BIN)/python -m tests.namespaces
+
+# Half an hour behind a proxy, with faults. Needs root, iproute2, nftables and tinyproxy-bin.
+endurance: .venv/ready .venv/built
+	$(BIN)/python -m tests.namespaces.endurance
 
 benchmarks: .venv/ready .venv/built
 	$(BIN)/python -m benchmarks

@@ -13,6 +13,9 @@ from torch_lcc import clock
 from torch_lcc.cluster import opening, uploads
 from torch_lcc.coordinator import admission, dropouts
 from torch_lcc.faults import Crash, Lie
+from torch_lcc.net import dialer, stream
+from torch_lcc.peer import session
+from torch_lcc.protocol import layout
 from torch_lcc.site import link
 from torch_lcc.worker.spawner import Spawner
 
@@ -49,13 +52,26 @@ def one_thread():
     os.environ["OMP_NUM_THREADS"] = "1"  # For the processes that tests start.
 
 
+@pytest.fixture(autouse=True)
+def no_proxy(request, monkeypatch):
+    """Test traffic stays on this machine, whatever proxy it has. Only pip may need that."""
+    for name in ("HTTPS_PROXY", "https_proxy", "NO_PROXY", "no_proxy"):
+        if "installing" not in request.keywords:
+            monkeypatch.delenv(name, raising=False)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def patient():
     """Nobody is left out, or warned of, for being slow until a test moves the clock on."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(clock, "now", timing.now)
+        patch.setattr(stream, "_SILENT_SECONDS", 10 * LONG)
+        patch.setattr(dialer, "_NOTICE_SECONDS", 1000 * LONG)
+        patch.setattr(dialer, "FIRST_GREETING_SECONDS", LONG)
         patch.setattr(dropouts, "_SLOW_SECONDS", LONG)
         patch.setattr(link, "_REPORTING_SECONDS", LONG)
+        patch.setattr(session, "_EXPLAINING_SECONDS", LONG)
+        patch.setattr(session, "_NOTICE_SECONDS", LONG)
         for module in (admission, opening):
             patch.setattr(module, "_GRACE_SECONDS", LONG)
             patch.setattr(module, "_NOTICE_SECONDS", LONG)
@@ -85,7 +101,8 @@ def spawner():
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    """Makes a tensor of a few hundred entries travel in several pieces."""
+    """Makes a tensor of a few hundred entries travel in several pieces, and a sum of thousands."""
+    monkeypatch.setattr(layout, "PIECE_RESIDUES", 1)
     monkeypatch.setattr(uploads, "PIECE_BYTES", 2000)
 
 

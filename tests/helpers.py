@@ -2,6 +2,7 @@ import contextlib
 import copy
 import json
 import os
+import re
 import resource
 import socket
 import subprocess
@@ -16,8 +17,8 @@ import torch
 from torch import nn
 
 import torch_lcc as lcc
-from torch_lcc.field import masks
 from torch_lcc.net.hub import Hub
+from torch_lcc.protocol.programs import read_bundles
 
 ROOT = Path(__file__).parents[1]
 FAULTY_BUDGET = {"stragglers": 2, "adversaries": 1}
@@ -86,11 +87,10 @@ def watch_shares(monkeypatch, watcher):
 
     def watched(hub, parcels, wanted):
         for rank, parcel in parcels.items():
-            meta, residues = json.loads(parcel.meta), parcel.residues
-            if meta.get("seed"):
-                field = lcc.Field(primes=meta["primes"])
-                residues = masks.expand(residues, field, tuple(meta["shape"])).residues
-            watcher(rank, parcel.name, residues.flatten(1).clone())
+            meta = json.loads(parcel.meta)
+            field, seeded = lcc.Field(primes=meta["primes"]), [0] * ("seed" in meta)
+            (share,) = read_bundles(parcel.payload.flatten(), field, [[meta["shape"]]], seeded)()
+            watcher(rank, parcel.name, share.flat.clone())
         store(hub, parcels, wanted)
 
     monkeypatch.setattr(Hub, "store", watched)
@@ -135,8 +135,8 @@ def script(folder, text, name="script.py"):
     return path
 
 
-def python(*args, cwd=None, timeout=200, **environment):
-    """Run to completion, and return what it printed."""
+def python(*args, cwd=None, timeout=200, quiet=False, **environment):
+    """Run to completion, and return what it printed. If `quiet`, no party may warn."""
     done = subprocess.run(
         [sys.executable, *map(str, args)],
         cwd=cwd,
@@ -146,6 +146,10 @@ def python(*args, cwd=None, timeout=200, **environment):
         timeout=timeout,
     )
     assert done.returncode == 0, done.stdout + done.stderr
+    warned = re.search(
+        r"UserWarning|PrecisionWarning|site \S+ (has [^l]|loses|changes|tells)", done.stderr
+    )
+    assert not (quiet and warned), done.stderr
     return done.stdout
 
 

@@ -11,7 +11,7 @@ from benchmarks.tunnel import Tunnel
 from tests.helpers import free_port, gone, wait_until
 from torch_lcc.cluster.api import pool_of
 from torch_lcc.launch import keys
-from torch_lcc.net.dialer import Dismissed
+from torch_lcc.net.endpoint import Dismissed
 from torch_lcc.protocol.text import parse_address
 from torch_lcc.worker.process import Assignment
 from torch_lcc.worker.server import Server

@@ -17,6 +17,7 @@ from torch import nn
 
 import torch_lcc as lcc
 from tests.helpers import share
+from tests.peer.running import Peers
 from torch_lcc import cli, worker
 
 EXPORTS = """Cluster ClusterError DecodeError Field LCCDataParallel LCCError LagrangeCode Plan
@@ -71,7 +72,7 @@ SIGNATURES = {
     "lcc.offload": "module, cluster, *, privacy=1, stragglers=0, adversaries=0, shards=None, "
     "precision=16, private_weights=True, verify=False, writer=None, log_interval=10",
     "lcc.Site": "net=None, data=None, *, criterion=None, loss=None, collate_fn=None, sums=None, "
-    "outside_budget=(), allow=None",
+    "outside_budget=(), allow=None, within_site=False",
     "lcc.DifferentialPrivacy": "*, epsilon, delta, clip, steps, rows, honest_sites=None, "
     "delay=None",
     "lcc.Federation": "agreement, *, key, timeout=60, writer=None, address=None",
@@ -89,6 +90,20 @@ SIGNATURES = {
     "federation.sum": "name, net=None",
     "federation.evaluate": "f",
     "federation.close": "",
+    # Since 0.3.0.
+    "lcc.Peer": "agreement, *, key, site=None, writer=None, timeout=600, audit=None, ledger=None",
+    "lcc.Peer.local": "*, workers=None, privacy=None, stragglers=0, adversaries=0, rate=1.0, "
+    "dp=None, outside_budget=None, faults=None, site=None, writer=None, timeout=600, audit=None",
+    "peer.all_reduce": "value",
+    "peer.synchronize": "net, weight=1, *, local=(), when=None, scaler=None, every=None, "
+    "outer=None, correct_drift=False",
+    "peer.loss": "net",
+    "peer.moments": "",
+    "peer.close": "",
+    "synchronizer.no_sync": "",
+    "synchronizer.state_dict": "",
+    "synchronizer.load_state_dict": "state",
+    "synchronizer.remove": "",
 }
 
 PLAN = "workers degree privacy stragglers adversaries shards verify scheme threshold needed"
@@ -110,30 +125,39 @@ MEMBERS = {
     "handle": "plan last_step global_step",
     "federation": "epsilon steps_left plan pids timeout global_step __enter__ __exit__",
     "federation.last_step": f"{STEP} sites site_latency",
+    "peer": "name index sites epsilon steps_left __enter__ __exit__",
+    "peer.last_step": f"{STEP} sites",
+    "synchronizer": "weight",
     "moments": "count mean std __iter__",
 }
 
 COMMANDS = {
-    "": "--version info keys plan party agree explain",
+    "": "--version info keys plan party agree explain relay",
     "keys": "folder --workers --hosts",
     "plan": "--workers --degree --privacy --stragglers --adversaries --verify",
     "party": "name --folder",
     "agree": "file --address --coordinator --sites --workers --privacy --stragglers --adversaries "
-    "--rate --absent --columns --epsilon --delta --clip --steps --rows --honest-sites --delay",
+    "--rate --absent --columns --epsilon --delta --clip --steps --rows --honest-sites --delay "
+    "--relay --outside-budget",
+    "relay": "file --key --address",
     "explain": "file",
 }
 WORKER_FLAGS = "--keys --owner --transport --wait --restarts"
 
 
 @pytest.fixture(scope="module")
-def find(small):
+def find(small, tmp_path_factory):
     model = lcc.LCCDataParallel(nn.Linear(2, 1), small, criterion=nn.MSELoss())
     batches = share(model, (torch.ones(3, 2), torch.ones(3, 1)))
     model.loss(batches[0])
     field, site = lcc.Field(20), lcc.Site(data=(torch.ones(3, 2), torch.ones(3)))
     with lcc.Federation.local({"a": site, "b": site}, workers=2) as federation:
         moments = federation.moments()
+    with Peers(tmp_path_factory.mktemp("peers"), 2) as study:
+        peer, synchronizer = study.run(lambda peer: (peer, peer.synchronize(nn.Linear(2, 1))))[0]
     objects = {
+        "peer": peer,
+        "synchronizer": synchronizer,
         "lcc": lcc,
         "cluster": small,
         "model": model,

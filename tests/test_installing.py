@@ -17,7 +17,8 @@ slow = [pytest.mark.installing, pytest.mark.timeout(1500)]
 def test_a_checkout_without_the_extension_says_how_to_build(tmp_path):
     shutil.copytree(ROOT / "torch_lcc", tmp_path / "torch_lcc")
     # -S keeps an editable install from redirecting the import.
-    code = f"import sys; sys.path.append({sysconfig.get_path('purelib')!r}); import torch_lcc"
+    code = f"import sys; sys.path.append({sysconfig.get_path('purelib')!r})\n"
+    code += "from torch_lcc import Field"
     done = subprocess.run(
         [sys.executable, "-Sc", code], cwd=tmp_path, capture_output=True, text=True
     )

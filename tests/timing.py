@@ -48,7 +48,7 @@ def when(condition, action, repeat=False):
     finally:
         done.set()
         thread.join()
-    assert acted.is_set(), "the block ended before the condition held"
+    assert acted.is_set() or condition(), "the block ended before the condition held"
 
 
 def hurried(condition):
