@@ -11,13 +11,17 @@ import sys
 import time
 from collections.abc import Iterable, Sequence
 from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 import torch_lcc as lcc
 from torch_lcc import worker
 from torch_lcc.cluster.api import pool_of
+from torch_lcc.field import operators
+from torch_lcc.field.packed import Packed, words_of
 from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.net.holdings import Parcel
 from torch_lcc.net.link import Mailbox
@@ -42,11 +46,18 @@ def _product(task: int, stored: Tensor, v: Tensor) -> FieldTensor:
         result = (x @ v * weights[:, 0]) @ x
     else:
         result = stored.view(-1, len(v)) @ v
-    return FieldTensor(FLOATS, result.view(torch.int16)[None])
+    return Packed(FLOATS, result.view(torch.int16), (_length(len(result)),))
+
+
+def _length(floats: int) -> int:
+    """So many residues travel in as many bytes as these floats."""
+    tiles, rest = divmod(4 * floats, operators.packed_words(512))
+    return 512 * tiles + rest
 
 
 class FloatServer(Server):
     _second_round = False
+    _matrices: ClassVar[Any] = WeakIdKeyDictionary()
 
     def _task(self, header: Header, request: Request, payload: Tensor | None) -> Task:
         if request.field != FLOATS:
@@ -54,7 +65,11 @@ class FloatServer(Server):
         share = self._shares.get(request.stored[0])
         assert share is not None
         assert payload is not None
-        stored, v = (x.flatten().view(torch.float64) for x in (share.residues, payload))
+        if share.residues not in self._matrices:  # A worker unpacks what it stores.
+            self._matrices[share.residues] = words_of(share)
+        stored, v = (
+            x.flatten().view(torch.float64) for x in (self._matrices[share.residues], payload)
+        )
         return Task(header.sequence, request, partial(_product, request.step, stored, v))
 
     def _answer(self, task: Task) -> list[memoryview]:
@@ -74,7 +89,7 @@ class Stored:
         self._hub, self._name, self._task = pool_of(cluster).hub, next(_names), task
         self._ranks = range(1, cluster.workers + 1)
         for rank, matrix in zip(self._ranks, matrices, strict=True):
-            self._rows, self._words = len(matrix), 4 * matrix.numel()
+            self._rows, self._words = len(matrix), _length(matrix.numel())
             meta = frames.encode_meta({"name": self._name, "primes": [3], "shape": [self._words]})
             parcel = Parcel(self._name, (self._name,), meta, matrix.contiguous())
             self._hub.store({rank: parcel}, lambda: True)
@@ -82,8 +97,8 @@ class Stored:
 
     def first(self, count: int, v: Tensor) -> tuple[list[int], Tensor]:
         """The indices of the first `count` workers to answer, and their answers."""
-        length = 4 * (len(v) if self._task == WEIGHTED_GRAM else self._rows)
-        shapes = Program(((self._words,), (4 * len(v),)), (Op("zeros", (), (length,)),), (2,))
+        length = _length(len(v) if self._task == WEIGHTED_GRAM else self._rows)
+        shapes = Program(((self._words,), (_length(len(v)),)), (Op("zeros", (), (length,)),), (2,))
         mailbox = Mailbox(Request(shapes, FLOATS, {0: self._name}, [[1]], self._task))
         self._hub.ask(mailbox, dict.fromkeys(self._ranks, (v.contiguous(),)))
         events = [mailbox.events.get(timeout=120) for _ in range(count)]

@@ -19,9 +19,12 @@ from opacus.utils.uniform_sampler import UniformWithReplacementSampler
 from torch import Tensor, nn
 
 import torch_lcc as lcc
+from benchmarks.peering import run_peers
 
 RATE = 1 / 30
 DP = lcc.DifferentialPrivacy(epsilon=3, delta=1e-5, clip=1, steps=150, rows=60_000)
+# The ε that each of a run's parties reports at the end.
+SPENT: list[float] = []
 
 
 def model() -> tuple[nn.Module, torch.optim.Optimizer]:
@@ -58,28 +61,46 @@ def central(x: Tensor, y: Tensor) -> nn.Module:
     return net
 
 
-def across_sites(x: Tensor, y: Tensor, honest_sites: int | None) -> nn.Module:
-    """Each site holds two of the digits."""
-    net, optimizer = model()
-    schedule, criterion = decay(optimizer), nn.CrossEntropyLoss()
-    sites = {
+def five_sites(net: nn.Module, x: Tensor, y: Tensor) -> dict[str, lcc.Site]:
+    """Each holds two of the digits."""
+    criterion = nn.CrossEntropyLoss()
+    return {
         str(n): lcc.Site(net, (x[y // 2 == n], y[y // 2 == n]), criterion=criterion)
         for n in range(5)
     }
-    dp = replace(DP, honest_sites=honest_sites)
-    with lcc.Federation.local(sites, workers=3, rate=RATE, dp=dp) as federation:
-        while federation.steps_left:
-            optimizer.zero_grad()
-            federation.loss(net).backward()
-            optimizer.step()
-            schedule.step()
+
+
+def train(study: lcc.Federation | lcc.Peer, start: nn.Module) -> nn.Module:
+    net, optimizer = model()
+    net.load_state_dict(start.state_dict())
+    schedule = decay(optimizer)
+    while study.steps_left:
+        optimizer.zero_grad()
+        study.loss(net).backward()
+        optimizer.step()
+        schedule.step()
+    SPENT.append(study.epsilon)
     return net
+
+
+def across_sites(x: Tensor, y: Tensor, honest_sites: int | None) -> nn.Module:
+    start, dp = model()[0], replace(DP, honest_sites=honest_sites)
+    with lcc.Federation.local(five_sites(start, x, y), workers=3, rate=RATE, dp=dp) as federation:
+        return train(federation, start)
+
+
+def among_peers(x: Tensor, y: Tensor) -> nn.Module:
+    start = model()[0]
+    flags = [f"--{name}={value}" for name, value in vars(DP).items() if value is not None]
+    sites = list(five_sites(start, x, y).values())
+    return run_peers(lambda peer: train(peer, start), sites, f"--rate={RATE!r}", *flags)[0]
 
 
 RUNS: dict[str, Callable[[Tensor, Tensor], nn.Module]] = {
     "opacus": central,
     "five": partial(across_sites, honest_sites=5),
     "default": partial(across_sites, honest_sites=None),
+    "peers": among_peers,
     "one": partial(across_sites, honest_sites=1),
 }
 
@@ -94,8 +115,9 @@ def main() -> None:
     data = np.load(args.data)
     x, x_test = (torch.tensor(data[f"x_{part}"])[:, None] / 80 - 0.4 for part in ("train", "test"))
     y, y_test = (torch.tensor(data[f"y_{part}"]).long() for part in ("train", "test"))
-    print("| Run | Test accuracy | Each seed | Seconds a run |\n|---|--:|---|--:|")
+    print("| Run | Test accuracy | Each seed | ε | Seconds a run |\n|---|--:|---|--:|--:|")
     for name in args.runs:
+        SPENT.clear()
         start, scores = time.perf_counter(), []
         for seed in range(args.seeds):
             torch.manual_seed(seed)
@@ -103,8 +125,9 @@ def main() -> None:
             with torch.no_grad():
                 scores.append(float((net(x_test).argmax(1) == y_test).float().mean()))
         each, seconds = ", ".join(f"{s:.2%}" for s in scores), time.perf_counter() - start
+        mean, spent = statistics.mean(scores), max(SPENT, default=DP.epsilon)
         print(
-            f"| {name} | {statistics.mean(scores):.2%} | {each} | {seconds / args.seeds:.0f} |",
+            f"| {name} | {mean:.2%} | {each} | {spent:.4f} | {seconds / args.seeds:.0f} |",
             flush=True,
         )
 

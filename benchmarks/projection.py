@@ -21,7 +21,7 @@ from benchmarks import steps
 from benchmarks.measure import once, peer, side_by_side
 from torch_lcc.coding import lagrange
 from torch_lcc.field import masks, ops
-from torch_lcc.machine import cores
+from torch_lcc.launch.limits import cores
 
 PRIMES, WEIGHTS, LINK_BYTES_PER_SECOND = 6, 785 * 10, 10e9 / 8
 
