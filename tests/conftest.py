@@ -7,7 +7,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import torch_lcc as lcc
-from tests import timing
+from tests import spawning, timing
 from tests.timing import LONG, SILENT
 from torch_lcc import clock
 from torch_lcc.cluster import opening, uploads
@@ -76,6 +76,20 @@ def patient():
             patch.setattr(module, "_GRACE_SECONDS", LONG)
             patch.setattr(module, "_NOTICE_SECONDS", LONG)
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def borrowed_spawners():
+    with pytest.MonkeyPatch.context() as patch:
+        spawning.use(patch, spawning.Borrowed)
+        yield
+    spawning.close_idle()
+
+
+@pytest.fixture
+def own_spawners(monkeypatch):
+    """For a test of how workers start and end, or of what they inherit."""
+    spawning.use(monkeypatch, Spawner)
 
 
 @pytest.fixture(autouse=True)
