@@ -21,7 +21,7 @@ demo: .venv/demo .venv/built
 test: .venv/ready .venv/built
 	$(BIN)/pytest -n 3 --dist worksteal -m "not installing and not programs"
 
-# The examples, the guides' commands and torchrun, whose processes each import torch anew.
+# The tests that start whole programs, such as the examples, each of which imports torch anew.
 programs: .venv/ready .venv/built
 	$(BIN)/pytest -n 2 --dist worksteal -m programs
 

@@ -14,6 +14,7 @@ from tests.test_docs import blocks
 slow = [pytest.mark.installing, pytest.mark.timeout(1500)]
 
 
+@pytest.mark.programs
 def test_a_checkout_without_the_extension_says_how_to_build(tmp_path):
     shutil.copytree(ROOT / "torch_lcc", tmp_path / "torch_lcc")
     # -S keeps an editable install from redirecting the import.

@@ -94,6 +94,7 @@ def test_the_relay_needs_no_torch_and_its_lines_carry_the_time(tmp_path, capsys)
     assert all(re.match(TIME, line) for line in lines + capsys.readouterr().err.splitlines())
 
 
+@pytest.mark.programs
 def test_studies_run_without_what_only_linux_has(tmp_path):
     assert re.fullmatch(f"{TIME}a warning\n", python("-c", WITHOUT_LINUX, tmp_path, cwd=ROOT))
 

@@ -40,6 +40,7 @@ OWNER = """
 
 
 @pytest.mark.parametrize("ending", ["raise", "SIGINT", "SIGKILL"])
+@pytest.mark.programs
 def test_however_the_owner_ends_no_process_or_port_is_left(tmp_path, ending):
     command = [sys.executable, script(tmp_path, OWNER), ending]
     with subprocess.Popen(
@@ -60,6 +61,7 @@ def test_however_the_owner_ends_no_process_or_port_is_left(tmp_path, ending):
             os.kill(child, signal.SIGKILL)
 
 
+@pytest.mark.programs
 def test_code_with_no_file_and_no_with_block_as_in_a_notebook():
     code = "import torch, torch_lcc as lcc; c = lcc.Cluster(2)\n"
     code += "print(c.pids[1], lcc.evaluate(torch.neg, [1], c)[0])"
@@ -69,6 +71,7 @@ def test_code_with_no_file_and_no_with_block_as_in_a_notebook():
 
 
 @pytest.mark.parametrize("transport", ["tls", "gloo"])
+@pytest.mark.usefixtures("own_spawners")
 def test_a_local_cluster_listens_on_loopback_only_and_can_reopen(small, transport):
     cluster = lcc.Cluster(4, transport=transport)
     with cluster:

@@ -99,6 +99,7 @@ def test_a_liar_cannot_stop_sharing_by_claiming_to_be_full(small, tmp_path):
     assert job.matches(small)
 
 
+@pytest.mark.programs
 def test_the_owners_lack_of_memory_is_its_own(tmp_path):
     code = """
         import logging, os, sys, torch, torch_lcc as lcc

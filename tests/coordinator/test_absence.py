@@ -70,6 +70,7 @@ class Processes(contextlib.ExitStack):
         return federation.last_step.sites
 
 
+@pytest.mark.programs
 def test_by_default_a_step_waits_for_every_site(spawner, tmp_path):
     with Processes(spawner, tmp_path) as real:
         with real.files.federation() as federation:
@@ -110,6 +111,7 @@ def test_by_default_a_step_waits_for_every_site(spawner, tmp_path):
     )
 
 
+@pytest.mark.programs
 def test_absent_sites_are_left_out_and_used_again(spawner, tmp_path):
     with (
         Processes(spawner, tmp_path, absent=1) as real,
@@ -150,6 +152,7 @@ def test_absent_sites_are_left_out_and_used_again(spawner, tmp_path):
     assert "without basel" in (tmp_path / "zürich.log").read_text()
 
 
+@pytest.mark.programs
 def test_a_restarted_coordinator_resumes_and_nobody_else_is_touched(spawner, tmp_path):
     checkpoint = tmp_path / "checkpoint"
     with Processes(spawner, tmp_path) as real:
@@ -170,6 +173,7 @@ def test_a_restarted_coordinator_resumes_and_nobody_else_is_touched(spawner, tmp
     assert error(real.net.weight, plain.weight) < 1e-5
 
 
+@pytest.mark.programs
 def test_the_privacy_budget_survives_killed_sites_and_coordinators(spawner, tmp_path):
     dp = lcc.DifferentialPrivacy(epsilon=3, delta=1e-5, clip=1, steps=3, rows=60)
     with Processes(spawner, tmp_path, dp=dp) as real:

@@ -161,6 +161,7 @@ def test_a_forged_hint_cannot_hand_a_worker_a_key(two_hosts, tmp_path):
         rank_assignment(launch, None)
 
 
+@pytest.mark.programs
 def test_a_wiretap_sees_no_share_and_a_restarted_worker_rejoins(tmp_path, small, monkeypatch):
     shares, captured = [], bytearray()
     watch_shares(monkeypatch, lambda *args: shares.append(args[-1]))

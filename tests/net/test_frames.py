@@ -7,6 +7,7 @@ from torch_lcc.program import format
 from torch_lcc.protocol.text import quote
 
 
+@pytest.mark.programs
 def test_parsers_accept_or_refuse_anything_within_a_memory_cap():
     outcomes = json.loads(python(ROOT / "tests/net/fuzz.py", 4000))
     assert len(outcomes) == 6

@@ -129,6 +129,7 @@ def test_parties_dial_directly_whatever_the_proxy_does_wrong(tmp_path, monkeypat
     assert len(proxy.connections) >= 4
 
 
+@pytest.mark.usefixtures("own_spawners")
 def test_parties_that_are_started_here_never_use_the_proxy(monkeypatch):
     net, data = nn.Linear(4, 3), rows([5, 7])
     with Middlebox() as proxy:

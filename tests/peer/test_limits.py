@@ -18,6 +18,7 @@ from torch_lcc.protocol.frames import Header, Kind
 WORKER, SITE = 3, 6
 
 
+@pytest.mark.programs
 def test_every_parser_accepts_or_refuses_anything_within_a_memory_cap():
     outcomes = json.loads(python("-m", "tests.peer.fuzz", 1000, cwd=ROOT))
     assert len(outcomes) == 10

@@ -150,6 +150,7 @@ with lcc.Peer(sys.argv[1], key=sys.argv[2]) as peer:
 """
 
 
+@pytest.mark.programs
 def test_a_killed_relay_is_a_pause_and_a_killed_site_is_named(tmp_path, request):
     study, counts = Peers(tmp_path, address=f"127.0.0.1:{free_port()}"), []
 

@@ -385,6 +385,7 @@ def test_sites_keep_the_agreed_delay_or_say_so(tmp_path):
     assert "replies late" in "".join(files.terminals["zürich"] + files.terminals["basel"])
 
 
+@pytest.mark.programs
 def test_no_reply_is_held_up_by_loading_torch(tmp_path):
     """That would fall on the first sample that has a row, and outlast a short `delay`."""
     program = """
@@ -486,6 +487,7 @@ def test_the_noise_is_just_what_opacus_would_choose():
     assert accounting.accountant(DP, 0.05).sigma == sigma(0.05)
 
 
+@pytest.mark.programs
 def test_opacus_is_optional_and_leaves_logging_alone(monkeypatch):
     code = (
         "import logging, sys, torch_lcc as lcc; lcc.Federation;"

@@ -256,6 +256,7 @@ def test_a_mistyped_pin_is_never_ignored(tmp_path, options, words):
         pass
 
 
+@pytest.mark.programs
 def test_a_served_sites_dropout_follows_from_no_seed_of_32_bits(tmp_path):
     program = """
         import sys

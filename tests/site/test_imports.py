@@ -77,6 +77,7 @@ def loaded(process):
 
 
 @pytest.mark.parametrize(("dp", "more"), [(None, PLAIN), (DP, PRIVATE)], ids=["plain", "private"])
+@pytest.mark.programs
 def test_a_site_and_a_worker_load_just_these_modules(tmp_path, request, dp, more):
     net = nn.Linear(4, 3)
     sites = sites_for(net, rows([5, 5]), sums={"n": lambda _: 1}, outside_budget=["n"])

@@ -10,6 +10,7 @@ from torch_lcc.protocol.frames import Header, Kind
 from torch_lcc.protocol.request import MAX_REQUEST_BYTES
 
 
+@pytest.mark.programs
 def test_every_parser_accepts_or_refuses_anything_within_a_memory_cap():
     outcomes = json.loads(python("-m", "tests.studies.fuzz", 1200, cwd=ROOT))
     assert len(outcomes) == 16

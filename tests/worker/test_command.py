@@ -29,6 +29,7 @@ def test_the_worker_command_says_what_it_needs(tmp_path, capsys):
     ],
     ids=["by_hand", "srun", "torchrun"],
 )
+@pytest.mark.programs
 def test_a_worker_without_an_owner_fails_unless_torchrun_would_end_the_others(
     tmp_path, variables, status
 ):

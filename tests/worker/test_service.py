@@ -38,6 +38,7 @@ with lcc.Cluster(keys=keys, address=address, transport=transport, allow_colocate
 
 @pytest.mark.filterwarnings("ignore:host a holds")
 @pytest.mark.parametrize("transport", ["tls", "gloo"])
+@pytest.mark.programs
 def test_a_node_that_stays_serves_one_job_after_another(small, tmp_path, transport):
     keys.save(keys.generate(["a"] * 4), tmp_path)
     address, log = f"127.0.0.1:{free_port()}", tmp_path / "log"
