@@ -4,7 +4,6 @@ import contextlib
 import logging
 import threading
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from torch_lcc import clock, errors
@@ -18,12 +17,12 @@ from torch_lcc.net import gate
 from torch_lcc.net.roster import Status
 from torch_lcc.net.sockets import LOOPBACK
 from torch_lcc.peer.asking import generators_apart
-from torch_lcc.protocol import document, drafting, parties
-from torch_lcc.protocol.agreement import Agreement
+from torch_lcc.protocol import document
 from torch_lcc.protocol.membership import Membership
-from torch_lcc.protocol.text import format_address, quote
+from torch_lcc.protocol.text import quote
 from torch_lcc.rounds.monitor import Monitor
 from torch_lcc.simulation.keys import RepeatableKeys, Turns
+from torch_lcc.simulation.parties import throwaway_parties
 from torch_lcc.site import link
 from torch_lcc.site.api import Site, resources_of
 from torch_lcc.worker.process import Assignment
@@ -45,20 +44,14 @@ def simulate(
     """Start a study with throwaway keys. `terms` are the agreement's, but for its parties."""
     sites = {name: resources_of(site) for name, site in given.items()}
     described = faults_module.describe(faults, workers)
-    names = ["coordinator", *(f"worker {rank}" for rank in range(1, workers + 1)), *sites]
-    made, keys = zip(*map(parties.generate, names), strict=True)
     # What the sites try when they start must not move the program's random numbers.
     with generators_apart(secret=False), contextlib.ExitStack() as undo:
         listener = undo.enter_context(gate.listen(f"{LOOPBACK}:0", own=True))
-        agreement = Agreement(
-            address=format_address(listener.getsockname()),
-            coordinator=made[0],
-            workers=tuple(replace(party, run_by=party.name) for party in made[1 : workers + 1]),
-            sites=made[workers + 1 :],
-            **{**terms, "columns": terms["columns"] or _first_columns(sites)},
+        terms = {**terms, "columns": terms["columns"] or _first_columns(sites)}
+        coordinator, adders, members = throwaway_parties(
+            "coordinator", listener, workers, sites, **terms
         )
-        text = drafting.dump(agreement)
-        coordinator, *members = (Membership(text, key) for key in keys)
+        agreement = coordinator.agreement
         study = Study(coordinator, listener, timeout, monitor)
         undo.callback(study.close, True)
         spawner, stop = study.stack.enter_context(contextlib.closing(Spawner())), threading.Event()
@@ -66,12 +59,12 @@ def simulate(
         turns = Turns()
         study.stack.callback(_stop, stop, threads)
         study.stack.callback(study.hub.close)  # First, or it would log the workers' end as deaths.
-        for member, resources in zip(members[workers:], sites.values(), strict=True):
+        for member, resources in zip(members, sites.values(), strict=True):
             threads.append(
                 threading.Thread(target=_serve, args=(resources, member, stop, turns), daemon=True)
             )
             threads[-1].start()
-        for member in members[:workers]:
+        for member in adders:
             assignment = Assignment(
                 member,
                 agreement.address,

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -10,16 +9,21 @@ from torch_lcc.net import gate
 from torch_lcc.net.sockets import LOOPBACK
 from torch_lcc.peer.api import Peer, joined
 from torch_lcc.peer.joining import Joining
-from torch_lcc.protocol import drafting, parties
-from torch_lcc.protocol.agreement import Agreement
-from torch_lcc.protocol.membership import Membership
-from torch_lcc.protocol.text import format_address
 from torch_lcc.relay.switchboard import open_relay
 from torch_lcc.simulation.keys import RepeatableKeys
+from torch_lcc.simulation.parties import throwaway_parties
 from torch_lcc.worker.process import Assignment, dialer_for
 from torch_lcc.worker.responder import JobState
 
 T = TypeVar("T")
+_TERMS = {
+    "privacy": 1,
+    "stragglers": 0,
+    "adversaries": 0,
+    "rate": 1.0,
+    "absent": 0,
+    "columns": None,
+}
 
 
 def run_peers(scripts: Sequence[Callable[[Peer], T]], timeout: float) -> T:
@@ -27,13 +31,12 @@ def run_peers(scripts: Sequence[Callable[[Peer], T]], timeout: float) -> T:
 
     There are two workers, since one at each site would cost the square of their number.
     """
-    names = ["relay", "w1", "w2", *(str(number) for number, _ in enumerate(scripts, 1))]
-    made, keys = zip(*map(parties.generate, names), strict=True)
+    names = [str(number) for number, _ in enumerate(scripts, 1)]
     results: dict[int, T] = {}
     errors: list[Exception] = []
 
     def play(index: int) -> None:
-        member, noise = Membership(text, keys[index + 3]), RepeatableKeys(str(index).encode())
+        member, noise = sites[index], RepeatableKeys(str(index).encode())
         try:
             with joined(Joining(member, noise, None, timeout, None, started_by="torchrun")) as peer:
                 try:
@@ -45,23 +48,9 @@ def run_peers(scripts: Sequence[Callable[[Peer], T]], timeout: float) -> T:
             errors.append(error)
 
     with gate.listen(f"{LOOPBACK}:0", own=True) as listener:
-        agreement = Agreement(
-            address=format_address(listener.getsockname()),
-            relay=made[0],
-            sites=made[3:],
-            workers=tuple(replace(party, run_by=party.name) for party in made[1:3]),
-            privacy=1,
-            stragglers=0,
-            adversaries=0,
-            rate=1.0,
-            absent=0,
-            columns=None,
-        )
-        hub = open_relay(Membership(text := drafting.dump(agreement), keys[0]), listener)
-        tasks = (
-            Assignment(Membership(text, key), agreement.address, "tls", 1, started_by="owner")
-            for key in keys[1:3]
-        )
+        relay, adders, sites = throwaway_parties("relay", listener, 2, names, **_TERMS)
+        hub, address = open_relay(relay, listener), relay.agreement.address
+        tasks = (Assignment(member, address, "tls", 1, started_by="owner") for member in adders)
         workers = [
             _start(dialer_for(task, JobState(), lambda: not hub.running).run) for task in tasks
         ]
