@@ -52,7 +52,7 @@ class Proxy:
                     head.append(
                         f"Proxy-Authorization: Basic {base64.b64encode(self.login).decode()}"
                     )
-                sock = undo.enter_context(self._connect(self.address, connecting))
+                sock = undo.enter_context(_connect(self.address, connecting))
                 sock.settimeout(answering)
                 sock.sendall("\r\n".join([*head, "", ""]).encode())
                 with http.client.HTTPResponse(sock, method="CONNECT") as response:
@@ -68,11 +68,12 @@ class Proxy:
             undo.pop_all()
         return sock
 
-    def _connect(self, address: Address, timeout: float) -> socket.socket:
-        try:
-            return socket.create_connection(address, timeout)
-        except OSError as error:
-            raise OSError(f"the proxy itself cannot be reached ({cause_of(error)})") from None
+
+def _connect(address: Address, timeout: float) -> socket.socket:
+    try:
+        return socket.create_connection(address, timeout)
+    except OSError as error:
+        raise OSError(f"the proxy itself cannot be reached ({cause_of(error)})") from None
 
 
 def proxy_for(target: Address) -> Proxy | None:
