@@ -189,3 +189,4 @@ assert (main(["explain", sys.argv[1]]), main(["check", *sys.argv[1:]])) == (0, 1
 def test_without_the_extra_a_plan_is_read_and_check_names_what_to_install(files):
     said = python("-c", WITHOUT_EXTRA, STORED / "planned.toml", files[0])
     assert 'pip install ".[stats]"' in said
+    assert "pip install formulaic matplotlib openpyxl pandas statsmodels" in said

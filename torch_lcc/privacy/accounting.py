@@ -105,8 +105,8 @@ def _opacus() -> Iterator[Any]:
             import opacus.accountants.utils
         except ImportError as error:
             raise ImportError(
-                "differential privacy needs Opacus at the sites and the coordinator; install "
-                "torch_lcc's dp extra, or run `pip install opacus`"
+                "differential privacy needs Opacus, the dp extra, at each site and coordinator. "
+                'Run `pip install opacus`, or `pip install ".[dp]"` in a clone.'
             ) from error
         finally:
             logging.root.removeHandler(placeholder)
