@@ -5,10 +5,10 @@ below, or change a default.
 """
 
 import dataclasses
+import importlib
 import inspect
 import operator
 import re
-import sys
 from importlib import metadata
 
 import pytest
@@ -23,7 +23,9 @@ from torch_lcc import cli, worker
 EXPORTS = """Cluster ClusterError DecodeError Field LCCDataParallel LCCError LagrangeCode Plan
     PlanError PrecisionWarning RangeError UnsupportedError __version__ evaluate faults nn plan
     share faults.Crash faults.Garble faults.Lie faults.Slow nn.Polynomial nn.Square
-    DifferentialPrivacy Federation Site nn.Standardize offload"""
+    DifferentialPrivacy Federation Site nn.Standardize offload
+    Peer stats.AnalysisError stats.Dictionary stats.Result stats.cox stats.glm stats.survival
+    stats.table"""
 
 # A path starts at the package, or at one of the `objects` below.
 SIGNATURES = {
@@ -95,8 +97,8 @@ SIGNATURES = {
     "lcc.Peer.local": "*, workers=None, privacy=None, stragglers=0, adversaries=0, rate=1.0, "
     "dp=None, outside_budget=None, faults=None, site=None, writer=None, timeout=600, audit=None",
     "peer.all_reduce": "value",
-    "peer.synchronize": "net, weight=1, *, local=(), when=None, scaler=None, every=None, "
-    "outer=None, correct_drift=False",
+    "peer.synchronize": "net, weight=1, *, local=(), when=None, scaler=None, bits=39, "
+    "every=None, outer=None, correct_drift=False",
     "peer.loss": "net",
     "peer.moments": "",
     "peer.close": "",
@@ -104,6 +106,15 @@ SIGNATURES = {
     "synchronizer.state_dict": "",
     "synchronizer.load_state_dict": "state",
     "synchronizer.remove": "",
+    "lcc.stats.table": "peer, frame, variables, *, by=None, dictionary=None, min_cell=None",
+    "lcc.stats.glm": "peer, frame, formula, *, family='gaussian', offset=None, robust=False, "
+    "dictionary=None, min_cell=None",
+    "lcc.stats.cox": "peer, frame, formula, *, time, event, dictionary=None, min_cell=None",
+    "lcc.stats.survival": "peer, frame, *, time, event, times, by=None, dictionary=None, "
+    "min_cell=None",
+    "lcc.stats.Dictionary": "source",
+    "lcc.stats.Dictionary.read": "self, table",
+    "lcc.stats.Dictionary.inputs": "self, table, formula",
 }
 
 PLAN = "workers degree privacy stragglers adversaries shards verify scheme threshold needed"
@@ -123,7 +134,8 @@ MEMBERS = {
     "__radd__ __rsub__ __rmul__",
     "code": "field workers shards privacy",
     "handle": "plan last_step global_step",
-    "federation": "epsilon steps_left plan pids timeout global_step __enter__ __exit__",
+    "federation": "epsilon steps_left plan pids timeout global_step participation __enter__ "
+    "__exit__",
     "federation.last_step": f"{STEP} sites site_latency",
     "peer": "name index sites epsilon steps_left __enter__ __exit__",
     "peer.last_step": f"{STEP} sites",
@@ -132,15 +144,18 @@ MEMBERS = {
 }
 
 COMMANDS = {
-    "": "--version info keys plan party agree explain relay",
+    "": "--version info keys plan party agree explain relay ping check run",
     "keys": "folder --workers --hosts",
     "plan": "--workers --degree --privacy --stragglers --adversaries --verify",
     "party": "name --folder",
     "agree": "file --address --coordinator --sites --workers --privacy --stragglers --adversaries "
     "--rate --absent --columns --epsilon --delta --clip --steps --rows --honest-sites --delay "
-    "--relay --outside-budget",
+    "--relay --outside-budget --min-bits --plan",
     "relay": "file --key --address",
     "explain": "file",
+    "ping": "file --key",
+    "check": "plan FILE",
+    "run": "--key --data --out --local --timeout",
 }
 WORKER_FLAGS = "--keys --owner --transport --wait --restarts"
 
@@ -202,9 +217,10 @@ def breaks(released, current):
 def test_every_export_is_still_there():
     for path in EXPORTS.split():
         module, _, name = f"torch_lcc.{path}".rpartition(".")
-        assert name in sys.modules[module].__all__
-        assert name in dir(sys.modules[module])
-        assert getattr(sys.modules[module], name) is not None
+        module = importlib.import_module(module)
+        assert name in module.__all__
+        assert name in dir(module)
+        assert getattr(module, name) is not None
 
 
 @pytest.mark.parametrize("path", SIGNATURES)
