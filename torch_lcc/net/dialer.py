@@ -134,9 +134,8 @@ class Dialer:
         # Unless the listener itself has spoken, one way's trouble says nothing of the other.
         last = [errors[proxy]] if reached else errors.values()
         rejected = all(isinstance(error, tls.TlsError) for error in last)
-        return self._after_failed_dial(
-            isinstance(errors.get(None), ConnectionRefusedError), rejected
-        )
+        refused = isinstance(errors.get(None), ConnectionRefusedError)
+        return self._after_failed_dial(refused, rejected)
 
     def _on_welcome(self, proxy: "Proxy | None") -> None:
         self._served, self._reminder = True, 0

@@ -34,12 +34,11 @@ class Accountant(NamedTuple):
     def epsilon(self, steps: int) -> float:
         if steps == 0:
             return 0.0
+        history = self.sigma, self.rate, steps
         with _opacus() as accountants:
             for kind in (self.kind, "rdp"):
                 with suppress(ValueError, RuntimeError):
-                    spent = _epsilon(
-                        accountants, kind, (self.sigma, self.rate, steps), self.dp.delta
-                    )
+                    spent = _epsilon(accountants, kind, history, self.dp.delta)
                     return min(self.dp.epsilon, max(0.0, spent))
         return self.dp.epsilon
 
