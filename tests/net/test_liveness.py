@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 
 import pytest
 import torch
@@ -14,11 +15,12 @@ from tests.remotes import Network
 from tests.studies.running import Files, _in_thread, rows, sites_for, worst_error
 from tests.timing import LONG, skip, when
 from torch_lcc.cluster.api import pool_of
-from torch_lcc.net import stream
+from torch_lcc.net import endpoint, stream
 from torch_lcc.net.link import Link
 from torch_lcc.program import interpreter
 from torch_lcc.protocol import frames
 from torch_lcc.queries.gradient import Gradient
+from torch_lcc.site.link import SiteLink
 from torch_lcc.worker.process import Assignment, dialer_for
 from torch_lcc.worker.responder import JobState
 
@@ -64,6 +66,26 @@ def while_computing(monkeypatch, owner, name, count, action):
     monkeypatch.setattr(owner, name, held)
     with when(lambda: len(calls) == count, lambda: (action(), acted.set())):
         yield calls
+
+
+def test_no_heartbeats_thread_outlasts_its_link(tmp_path, monkeypatch):
+    """It would be the last to hold the site's tensors, and free them while Python exits."""
+    hearts, sites = {}, sites_for(nn.Linear(4, 3), rows([5, 7]))
+
+    def dawdling(link, done):
+        hearts[link._member.party.name] = threading.current_thread()
+        done.wait()
+        time.sleep(0.3)
+
+    monkeypatch.setattr(SiteLink, "_beat", dawdling)
+    monkeypatch.setattr(endpoint, "_FAREWELL_SECONDS", LONG)
+    with Files(tmp_path, sites) as files:
+        files.start_worker("w1"), files.start_worker("w2")
+        serving = {name: files.start_site(name, site) for name, site in sites.items()}
+        files.federation().close()
+        for name, site in serving.items():
+            site.result(LONG)
+            assert not hearts[name].is_alive()
 
 
 def test_links_are_never_idle_while_sites_compute(tmp_path, monkeypatch, proxied):

@@ -69,6 +69,7 @@ DP = lcc.DifferentialPrivacy(epsilon=300, delta=1e-5, clip=1, steps=5, rows=10)
 def loaded(process):
     """The modules, without the packages above them, and the lines of all."""
     files = json.loads(process.communicate()[0])
+    assert process.returncode == 0
     lines = sum(
         (ROOT / path).read_text().count("\n") for path in files.values() if path.endswith(".py")
     )

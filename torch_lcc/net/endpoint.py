@@ -71,6 +71,7 @@ class Endpoint(ABC):
         The welcome must come within `patience`.
         """
         self._stopping, self._on_welcome, done = stopping, on_welcome, threading.Event()
+        heart = threading.Thread(target=self._beat, args=[done], daemon=True)
         try:
             hello |= self._hello()
             self._stream.say(Kind.HELLO, version=__version__, pid=os.getpid(), **hello)
@@ -80,7 +81,7 @@ class Endpoint(ABC):
                     raise TimeoutError(UNANSWERED)
                 self._exchange(_TICK)
             try:
-                threading.Thread(target=self._beat, args=[done], daemon=True).start()
+                heart.start()
             except RuntimeError as error:
                 raise MemoryError from error
             while True:
@@ -91,6 +92,8 @@ class Endpoint(ABC):
             done.set()
             self._selector.close()
             self._stream.close()
+            if heart.is_alive():  # Were it to free tensors while Python exits, torch would abort.
+                heart.join(_FAREWELL_SECONDS)
 
     def _beat(self, done: threading.Event) -> None:
         """On a thread of its own, since the serving one may compute for hours."""
