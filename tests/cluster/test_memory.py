@@ -5,6 +5,7 @@ import os
 import signal
 
 import numpy as np
+import psutil
 import pytest
 import torch
 import torch.nn.functional as F
@@ -50,6 +51,17 @@ def test_sharing_more_than_fits_fails_only_that_call(small, transport):
             assert len(share(wide, *many[:3])) == 3
         assert not any(map(gone, cluster.pids.values()))
     assert job.matches(small)
+
+
+def test_a_worker_keeps_its_shares_and_not_the_gaps_of_their_packed_form():
+    with lcc.Cluster(2) as cluster:
+        blocks, worker = [torch.zeros(64, 800).short()] * 200, psutil.Process(cluster.pids[1])
+        lcc.evaluate(torch.neg, blocks[:1], cluster)
+        before = worker.memory_info().rss
+        shared = [lcc.share([block], cluster, degree=1, bits=64) for block in blocks]
+        lcc.evaluate(torch.neg, shared[-1], cluster)
+        size = 2 * len(lcc.Field(64).primes) * sum(block.numel() for block in blocks)
+        assert worker.memory_info().rss - before < 1.3 * size
 
 
 def test_one_full_worker_is_a_straggler_and_is_not_sent_the_share_again(monkeypatch, caplog):

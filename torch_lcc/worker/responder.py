@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -110,9 +111,7 @@ class Responder(Endpoint):
         """The payload on this worker's device, or None if there is no memory for it."""
         payload = None
         with unless_out_of_memory():
-            if header.kind != Kind.RUN and header.payload_bytes <= frames.MAX_PAYLOAD_BYTES:
-                self._job.shares.require_room(header.payload_bytes)
-            payload = frames.allocate(header.payload_bytes)
+            payload = self._room_for(header.kind, header.payload_bytes)
         if payload is None:
             yield from frames.skip(header.payload_bytes)
             return None
@@ -120,6 +119,15 @@ class Responder(Endpoint):
         with unless_out_of_memory():
             return payload.to(self._job.device)
         return None
+
+    def _room_for(self, kind: int, size: int) -> Tensor:
+        if kind != Kind.RUN and size <= frames.MAX_PAYLOAD_BYTES:
+            self._job.shares.require_room(size)
+            # This is freed once its share is unpacked. Torch aligns its memory, and glibc cannot
+            # fit an aligned block into the gap of an equal one, so each share would leave a gap.
+            if kind == Kind.STORE:
+                return torch.from_numpy(np.empty(size, np.uint8).view(np.int16))
+        return frames.allocate(size)
 
     def _answer_pending(self) -> None:
         tasks = list(self._pending)
