@@ -22,6 +22,10 @@ def _worst_without_dp(agreement: Agreement) -> Iterator[str]:
         f"So a site that signs trusts {agreement.listener.name}, and whoever gets hold of its "
         "machine or key, as it would with a copy of its rows."
     )
+    yield (
+        "It also trusts the other sites not to cheat. Each sees the weights and moves them with "
+        "its own gradient, which can single out a row in the same way."
+    )
 
 
 def _worst_with_dp(agreement: Agreement) -> Iterator[str]:
