@@ -5,6 +5,8 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 INSTALL := $(BIN)/pip install --quiet --constraint requirements-dev.txt
+# On all cores, where pip would use one. Some packages have files for other versions of Python.
+COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 .venv/lib || true
 NATIVE := $(shell find csrc -type f)
 PACKAGES := $(shell find torch_lcc -type d -not -name __pycache__)
 FORMATTED := $(NATIVE) $(wildcard tests/native/*.cpp tests/native/*.h tests/native/*/*.h)
@@ -60,11 +62,13 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/demo: requirements-dev.txt | $(BIN)/pip
-	$(INSTALL) scikit-learn tensorboard
+	$(INSTALL) --no-compile torch scikit-learn tensorboard
+	$(COMPILE)
 	touch $@
 
 .venv/ready: requirements-dev.txt | $(BIN)/pip
-	$(INSTALL) -r requirements-dev.txt
+	$(INSTALL) --no-compile -r requirements-dev.txt
+	$(COMPILE)
 	touch $@
 
 # An editable install lists its modules, so adding or removing one, which touches a folder, redoes it.
