@@ -135,10 +135,32 @@ def script(folder, text, name="script.py"):
     return path
 
 
-def python(*args, cwd=None, timeout=200, quiet=False, **environment):
+def blocks(page, language):
+    """The code that a page of the manual shows in that language."""
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def write_hospitals(folder):
+    """Made-up files that fit the plan in examples/hospitals."""
+    rng, low, high = (
+        np.random.default_rng(0),
+        [30, 0, 1, *[100] * 10, 0],
+        [80, 2, 5, *[180] * 10, 3],
+    )
+    names = ("cleveland", "hungarian", "switzerland", "va")
+    for path in (paths := [folder / f"processed.{name}.data" for name in names]):
+        np.savetxt(path, rng.integers(low, high, (60, 14)), "%d", ",")
+    return paths
+
+
+def python(*args, **options):
+    return run(sys.executable, *args, **options)
+
+
+def run(*command, cwd=None, timeout=200, quiet=False, **environment):
     """Run to completion, and return what it printed. If `quiet`, no party may warn."""
     done = subprocess.run(
-        [sys.executable, *map(str, args)],
+        list(map(str, command)),
         cwd=cwd,
         env={**os.environ, **environment},
         capture_output=True,

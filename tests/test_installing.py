@@ -1,5 +1,7 @@
-"""Every way to install, each followed by the README's examples outside the checkout."""
+"""Every way to install, each followed by the manual's programs outside the checkout."""
 
+import os
+import re
 import shutil
 import subprocess
 import sys
@@ -8,9 +10,9 @@ import venv
 
 import pytest
 
-from tests.helpers import ROOT, python
-from tests.test_docs import blocks
+from tests.helpers import ROOT, blocks, python, run, write_hospitals
 
+README = ROOT / "README.md"
 slow = [pytest.mark.installing, pytest.mark.timeout(1500)]
 
 
@@ -62,28 +64,37 @@ def environment(tmp_path_factory):
     [pytest.param(way, marks=slow) for way in ("folder", "no_isolation", "sdist", "wheel", "git")],
 )
 def test_the_readmes_examples_run_after_installing(source, environment, tmp_path, monkeypatch, way):
-    def run(program, *args):
-        return subprocess.check_output(
-            [environment / program, *map(str, args)], cwd=tmp_path, text=True
-        )
+    def shell(command):
+        variables = {"CLONE": str(source), "REPOSITORY": f"file://localhost{source}"}
+        path = f"{environment}:{os.environ['PATH']}"
+        return run("bash", "-c", command, cwd=tmp_path, timeout=1400, PATH=path, **variables)
 
+    plain, launch, with_extras, from_git = "".join(blocks(README, "sh")).splitlines()
     # The default build includes CUDA wherever nvcc is; the others switch it off.
     monkeypatch.setenv("TORCH_LCC_CUDA", "AUTO" if way == "folder" else "OFF")
-    target = {
-        "git": [f"torch-lcc[examples] @ git+file://localhost{source}"],
-        "no_isolation": ["--no-build-isolation", source],
-    }.get(way, [source])
+    monkeypatch.setenv("PIP_NO_CACHE_DIR", "1")
     if way == "no_isolation":
-        run("pip", "install", "-q", "scikit-build-core", "nanobind", "cmake", "ninja")
+        shell("pip install scikit-build-core nanobind cmake ninja")
     if way in ("sdist", "wheel"):
         python("-m", "build", f"--{way}", "--outdir", tmp_path / "dist", source)
-        target = list((tmp_path / "dist").iterdir())
-    run("pip", "uninstall", "-qy", "torch-lcc")
-    run("pip", "install", "-q", "--no-cache-dir", *target)
-    for example in blocks(ROOT / "README.md", "python"):
-        assert float(run("python", "-c", example).removeprefix("accuracy")) > 0.8
-    if way == "git":
-        assert "% coded" in run("python", source / "examples/digits.py", "--epochs", 1)
+    shell("pip uninstall -y torch-lcc")
+    installing = {"folder": plain, "no_isolation": f"{with_extras} --no-build-isolation"}
+    shell({**installing, "git": from_git}.get(way, 'pip install "$(ls dist/*)[examples,stats]"'))
+
+    files = " ".join(path.name for path in write_hospitals(tmp_path))
+    analysis = f"torch-lcc run --local $CLONE/examples/hospitals/plan.toml --data {files} --out out"
+    if way == "folder":  # It comes first, so no extra is there yet.
+        (tmp_path / "train.py").write_text(blocks(README, "python")[0])
+        correct = re.findall(r"of 600: (\d+)", shell(f"PYTHONUNBUFFERED= {launch}"))
+        assert [int(count) > 500 for count in correct] == [True] * 3
+        assert 'pip install ".[stats]"' in shell(f"! {analysis} 2>&1")
+    elif way in ("wheel", "git"):
+        output = shell(launch.replace("train.py", "$CLONE/examples/peers.py --steps 40"))
+        assert float(re.search(r"3 peers: ([\d.]+)%", output)[1]) > 92
+        shell(analysis)
+        assert (tmp_path / "out/risk.csv").read_text().count("\n") == 8
+    (tmp_path / "owner.py").write_text(blocks(ROOT / "docs/one-owner.md", "python")[0])
+    assert float(shell("python owner.py").removeprefix("accuracy")) > 0.8
     with_cuda = way == "folder" and shutil.which("nvcc") is not None
-    assert ("not built" not in run("torch-lcc", "info")) == with_cuda
+    assert ("not built" not in shell("torch-lcc info")) == with_cuda
     assert list(environment.parent.glob("lib/*/site-packages/torch_lcc/py.typed"))
