@@ -1,33 +1,26 @@
 """The README, the manual and the examples run as written."""
 
-import contextlib
 import re
 import shlex
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from sklearn.datasets import load_digits
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import torch_lcc as lcc
-from tests.helpers import ROOT, end, free_port, python
+from tests.helpers import ROOT, blocks, python
 from torch_lcc import cli
-from torch_lcc.protocol.analysis.plan import parse_plan
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+# The README's program needs torchrun, which peer/test_examples.py gives it.
+PROGRAMS = [page for page in PAGES if blocks(page, "python") and page.name != "README.md"]
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
-
-
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", PROGRAMS, ids=lambda p: p.name)
 def test_a_pages_python_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -62,9 +55,33 @@ def test_the_reference_covers_exactly_the_public_names():
     assert set(documented) == set(lcc.__all__) - {"faults", "nn"} | nested
 
 
-def test_the_readmes_first_example_takes_the_workers_that_the_guide_makes_keys_for():
-    keys = "".join(blocks(ROOT / "docs/multi-node.md", "console")).count("/worker-")
-    assert f"Cluster(workers={keys})" in blocks(ROOT / "README.md", "python")[0]
+def test_every_other_block_has_a_test_that_runs_it():
+    """A page that gains a kind of block needs one too."""
+    found = {
+        (page.name, language)
+        for page in PAGES
+        for language in re.findall(r"^ *```(\w+)", page.read_text(), re.MULTILINE)
+        if language not in ("python", "console", "text")
+    }
+    assert found == {
+        ("README.md", "sh"),  # test_installing.py
+        *((f"{name}.md", "sh") for name in ("analysis", "clusters", "peers", "setup", "sites")),
+        *(("analysis.md", "py"), ("analysis.md", "toml")),  # These and those above: test_guides.py
+        *(("peers.md", "diff"), ("differential-privacy.md", "py")),  # peer/test_examples.py
+        ("peers.md", "py"),  # peer/test_trainers.py
+        *(("setup.md", "ini"), ("clusters.md", "ini")),  # test_machines.py
+    }
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_targets_benchmarks_and_examples_in_the_text_exist_and_have_those_flags(page):
+    for command in re.findall(r"`([^`\n]+)`", page.read_text()):
+        if target := re.fullmatch(r"make (\w+)", command):
+            assert f"\n{target[1]}:" in (ROOT / "Makefile").read_text()
+        if name := re.search(r"(?<=-m )benchmarks\.\w+|examples/[\w/]+(?=\.py)", command):
+            source = (ROOT / f"{name[0].replace('.', '/')}.py").read_text()
+            flags = re.findall(r"--[\w-]+", command[name.end() :])
+            assert [flag for flag in flags if f'"{flag}"' not in source] == []
 
 
 @pytest.mark.programs
@@ -99,76 +116,6 @@ def test_the_demo_of_sites(tmp_path):
     *alone, together, pooled = map(float, re.findall(r"([\d.]+)%", output))
     assert (len(alone), max(alone) < 50, together > 92) == (3, True, True)
     assert abs(together - pooled) < 1
-
-
-@pytest.mark.programs
-@pytest.mark.parametrize(("page", "ending"), [("sites.md", 8), ("peers.md", 3)])
-def test_the_hospitals_guide_on_generated_files(tmp_path, monkeypatch, page, ending):
-    monkeypatch.chdir(tmp_path)
-    rng, train, test = np.random.default_rng(0), [], []
-    for shift, name in enumerate(("cleveland", "hungarian", "switzerland", "va")):
-        x = rng.normal(100 + 5 * shift, 10, (60 + 30 * shift, 13)).round(1)
-        table = np.column_stack([x, 2 * (x[:, 0] - x[:, 4] + rng.normal(0, 9, len(x)) > 0)])
-        lines = [",".join(map(str, row)) for row in table]
-        (tmp_path / f"processed.{name}.data").write_text("\n".join(["?," * 13 + "1", *lines]))
-        test.append(table[2::3])
-        train.append(np.delete(table, slice(2, None, 3), 0))
-    commands = "".join(blocks(ROOT / "docs" / page, "sh")).replace("\\\n", " ")
-    names = {
-        "$COORDINATOR": f"127.0.0.1:{free_port()}",
-        "$RELAY": f"127.0.0.1:{free_port()}",
-        "$DATA": tmp_path,
-        "examples/": f"{ROOT}/examples/",
-    }
-    for name, value in names.items():
-        commands = commands.replace(name, str(value))
-    with contextlib.ExitStack() as stack:
-        others = []
-        for program, *words in map(shlex.split, commands.splitlines()):
-            if words[0] == "relay":
-                relay = subprocess.Popen([Path(sys.executable).with_name(program), *words[:-1]])
-                stack.callback(end, relay)
-            elif program == "torch-lcc":
-                assert cli.main(words) == 0
-            elif words[-1] == "&":
-                others.append(subprocess.Popen([sys.executable, *words[:-1]]))
-                stack.callback(end, others[-1])
-            else:
-                output = python(*words, quiet=True)
-        assert [process.wait(60) for process in others] == [0] * ending
-    train, test = np.concatenate(train), np.concatenate(test)
-    reference = make_pipeline(StandardScaler(), LogisticRegression(C=1e6)).fit(
-        train[:, :10], train[:, -1]
-    )
-    correct, rows = map(int, re.search(r"(\d+) of (\d+)", output).groups())
-    assert rows == len(test)
-    assert abs(correct / rows - reference.score(test[:, :10], test[:, -1])) <= 0.01
-
-
-@pytest.mark.programs
-def test_the_guide_to_analyses_on_generated_files(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    rng, page, sites = np.random.default_rng(0), ROOT / "docs/analysis.md", []
-    for name in ("cleveland", "hungarian", "switzerland", "va"):
-        low, high = [30, 0, 1, *[100] * 10, 0], [80, 2, 5, *[180] * 10, 3]
-        np.savetxt(f"processed.{name}.data", rng.integers(low, high, (60, 14)), "%d", ",")
-    commands = "".join(blocks(page, "sh")).replace("\\\n", " ").replace("$DATA/", "")
-    commands = commands.replace("$RELAY", f"127.0.0.1:{free_port()}")
-    with contextlib.ExitStack() as stack:
-        for program, *words in map(
-            shlex.split, commands.replace("examples/", f"{ROOT}/examples/").splitlines()
-        ):
-            if words[-1] == "&":
-                sites.append(
-                    subprocess.Popen([Path(sys.executable).with_name(program), *words[:-1]])
-                )
-                stack.callback(end, sites[-1])
-            else:
-                assert cli.main(words) == 0
-        assert [site.wait(100) for site in sites[1:]] == [0] * 3
-    assert Path("va/index.html").read_bytes() == Path("cleveland/index.html").read_bytes()
-    assert Path("va/risk.csv").read_text().count("\n") == 8
-    assert parse_plan(blocks(page, "toml")[0]).analyses[0].name == "risk"
 
 
 @pytest.mark.programs

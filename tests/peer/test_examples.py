@@ -7,21 +7,12 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from benchmarks import steering
-from tests.helpers import ROOT, error, python, script
-from tests.test_docs import blocks
-
-GUIDE = ROOT / "docs/peers.md"
-ROWS = """
-import torch, torch_lcc as lcc
-from torch import nn
-x = torch.randn(1000, 20)
-y = x[:, :4].argmax(1)
-"""
+from tests.helpers import ROOT, blocks, error, python, script
 
 
 @pytest.mark.programs
 def test_the_programs_run_under_torchrun(tmp_path):
-    folder, (diff,) = tmp_path, blocks(GUIDE, "diff")
+    folder, (diff,) = tmp_path, blocks(ROOT / "docs/peers.md", "diff")
 
     def version(name, sign):
         lines = [line[1:] for line in diff.splitlines() if line[0] in f" {sign}"]
@@ -32,8 +23,8 @@ def test_the_programs_run_under_torchrun(tmp_path):
     programs = [
         version("ddp", "-"),
         version("peers", "+"),
-        *blocks(ROOT / "README.md", "py"),
-        ROWS + blocks(GUIDE, "py")[-1] + "print('private', int(total['correct']), peer.epsilon)",
+        *blocks(ROOT / "README.md", "python"),
+        *blocks(ROOT / "docs/differential-privacy.md", "py"),
     ]
     jobs = ["3", ROOT / "examples/peers.py", "--steps", 40, "--tensorboard", "logs"]
     for number, program in enumerate(programs):
@@ -55,8 +46,8 @@ def test_the_programs_run_under_torchrun(tmp_path):
     assert max(map(error, peers[0], ddp)) < 1e-5
     assert all(all(map(torch.equal, other, peers[0])) for other in peers)
 
-    assert [int(x) > 500 for x in re.findall(r"correct tensor\((\d+)", output)] == [True] * 3
-    private = re.findall(r"private (\d+) ([\d.]+)", output)
+    assert [int(x) > 500 for x in re.findall(r"of 600: (\d+)", output)] == [True] * 3
+    private = re.findall(r"of 3000: (\d+) at epsilon ([\d.]+)", output)
     assert len(private) == 3
     assert all(int(correct) > 1500 and 2.9 < float(spent) <= 3 for correct, spent in private)
 

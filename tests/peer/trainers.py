@@ -21,10 +21,9 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
 import torch_lcc as lcc
-from tests.helpers import ROOT
-from tests.test_docs import blocks
+from tests.helpers import ROOT, blocks
 
-TOKENS, ROWS, LIGHTNING, CALLBACK, _ = blocks(ROOT / "docs/peers.md", "py")
+TOKENS, ROWS, LIGHTNING, CALLBACK = blocks(ROOT / "docs/peers.md", "py")
 STEPS, RATE = 6, 0.1
 LOCAL = {"every": 2, "outer": partial(torch.optim.SGD, lr=0.7, momentum=0.9), "correct_drift": True}
 CASES = {
