@@ -97,11 +97,7 @@ def read_key(path: Path) -> str:
 
 def read_agreement(path: str | os.PathLike[str]) -> Agreement:
     """The agreement in a file."""
-    return parse(_agreement_text(path))
-
-
-def _agreement_text(path: str | os.PathLike[str]) -> str:
-    return read_typed(path, "agreement", parse)[0]
+    return read_typed(path, "agreement", parse)[1]
 
 
 def read_typed(path: str | os.PathLike[str], what: str, parse: Callable[[str], T]) -> tuple[str, T]:
@@ -123,7 +119,7 @@ def load_membership(
 
     With a `version`, the agreement must be of that kind.
     """
-    terms = parse(text := _agreement_text(agreement))
+    text, terms = read_typed(agreement, "agreement", parse)
     if version not in (0, terms.version):
         raise ClusterError(f"{agreement} is an agreement {_KINDS[terms.version]}")
     member = Membership(text, read_key(Path(key).expanduser()))
