@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_lcc.errors import check_count
+from torch_lcc.local.criteria import widened
 from torch_lcc.peer import optimizers
 from torch_lcc.peer.methods import EveryStep, Method, set_gradient
 from torch_lcc.peer.pooling import ByName, Pooling
@@ -203,7 +204,7 @@ class LocalSteps(Method):
         round_ = self._round
         round_.terms[name] = round_.terms.get(name, 0) + 1
         if p.grad is not None:
-            own = _wide(p.grad.to_dense()) / scale
+            own = widened(p.grad.to_dense()) / scale
             round_.gradients[name] = own.add_(round_.gradients.get(name, 0))
         if name in self._corrections:
             correction = self._corrections[name] * scale
@@ -230,7 +231,7 @@ class LocalSteps(Method):
         self.sums.in_turn(pooling.compare_once, round_.start)
         trained = {name: p for name, p in pooling.trained.items() if name in round_.start}
         start = {name: round_.start[name] for name in trained}
-        parts = {_CHANGE: {k: _wide(start[k]) - _wide(p) for k, p in trained.items()}}
+        parts = {_CHANGE: {k: widened(start[k]) - widened(p) for k, p in trained.items()}}
         if _MEAN in self.kinds:
             parts[_MEAN] = {k: x / round_.terms[k] for k, x in round_.gradients.items()}
         weight = round_.weight / round_.steps if round_.steps else self._weight
@@ -243,7 +244,7 @@ class LocalSteps(Method):
         self._step_outer(trained, means[_CHANGE])
         for name, pooled in means.get(_MEAN, {}).items():
             own = parts[_MEAN].get(name, 0)
-            self._corrections[name] = pooled.to(_wide(trained[name])) - own
+            self._corrections[name] = pooled.to(widened(trained[name])) - own
         self._round, pooling.held = _Round(), set()
 
     def _step_outer(self, trained: Mapping[str, nn.Parameter], changes: ByName) -> None:
@@ -267,7 +268,3 @@ class LocalSteps(Method):
             raise TypeError(f"outer must return an optimizer, got {type(outer).__name__}")
         optimizers.unfollowed.add(outer)
         return outer
-
-
-def _wide(x: Tensor) -> Tensor:
-    return x.to(torch.promote_types(x.dtype, torch.float32))
