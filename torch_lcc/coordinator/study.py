@@ -24,6 +24,7 @@ from torch_lcc.field.tensor import FieldTensor
 from torch_lcc.net.hub import Hub, close_from_anywhere
 from torch_lcc.net.spares import Spares
 from torch_lcc.privacy import accounting
+from torch_lcc.protocol.agreement import LOSS
 from torch_lcc.protocol.layout import Layout, Segment
 from torch_lcc.protocol.membership import Membership
 from torch_lcc.protocol.profile import Architecture
@@ -32,6 +33,7 @@ from torch_lcc.protocol.request import Encoding, QueryCall
 from torch_lcc.protocol.scales import Scales
 from torch_lcc.queries.base import Descriptions, Total
 from torch_lcc.queries.comparison import FAILED, descriptions
+from torch_lcc.queries.differences import warn_of_differences
 from torch_lcc.rounds.monitor import Monitor
 from torch_lcc.rounds.report import FederatedReport, timing
 
@@ -90,6 +92,8 @@ class Study:
             step = Step(self, kind, self._calls, query.spends_budget, query.repeatable)
             self.last_step = step.report
             try:
+                if kind == LOSS:
+                    warn_of_differences(step, *args)
                 return query.run(step, *args)
             finally:
                 if self.budget and step.report.bytes_sent and not query.spends_budget:

@@ -26,6 +26,7 @@ from torch_lcc.peer.proportion import Proportion
 from torch_lcc.peer.sums import Sums
 from torch_lcc.privacy import accounting
 from torch_lcc.privacy.ledger import Ledger
+from torch_lcc.protocol.agreement import LOSS
 from torch_lcc.protocol.history import Call
 from torch_lcc.protocol.layout import ABSENT, Segment
 from torch_lcc.protocol.membership import Membership
@@ -42,6 +43,7 @@ from torch_lcc.protocol.rounding import RoundingCheck
 from torch_lcc.protocol.scales import Scales
 from torch_lcc.queries.base import Descriptions, Summand, Total
 from torch_lcc.queries.comparison import FAILED, descriptions, read_profile, require_alike
+from torch_lcc.queries.differences import warn_of_differences
 from torch_lcc.site.audit import Audit
 from torch_lcc.site.session import SiteSession
 
@@ -89,6 +91,8 @@ class Asking:
         def work() -> Any:
             self.what = kind
             try:
+                if kind == LOSS:
+                    warn_of_differences(self, *args)
                 return queries.rows_for(self.agreement)[kind].load().run(self, *args)
             finally:
                 self._net = self._model = None

@@ -96,10 +96,8 @@ class LossQuery(SumQuery):
     @classmethod
     def run(cls, asker: "Asker", *args: Any) -> Tensor:
         from torch_lcc.queries.comparison import of_all
-        from torch_lcc.queries.differences import warn_of_differences
 
         (net,) = args
-        warn_of_differences(asker, net)
         call, reduction = asker.call(net=net, trains=torch.is_grad_enabled()), ""
 
         def segments(sites: Descriptions) -> list[Segment]:
