@@ -4,7 +4,6 @@ The mean change is the gradient for an outer optimizer. Plain averaging is known
 Nesterov's momentum as DiLoCo. Correcting the drift follows SCAFFOLD.
 """
 
-import warnings
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -15,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_lcc.errors import check_count
+from torch_lcc.errors import check_count, warn
 from torch_lcc.local.criteria import widened
 from torch_lcc.peer import optimizers
 from torch_lcc.peer.methods import EveryStep, Method, set_gradient
@@ -132,10 +131,9 @@ class LocalSteps(Method):
             self._end_round()
         lacking = self.pooling.clamped.lacking if self.pooling.clamped else {}
         if names := [k for k, x in lacking.items() if k.startswith(_CHANGE) and x > _NOTABLE]:
-            warnings.warn(
+            warn(
                 f"bits=13 has cut much off this site's last {names[0]}, and no round follows to "
-                "add it. Train for another round, or with more bits.",
-                stacklevel=2,
+                "add it. Train for another round, or with more bits."
             )
 
     def state(self) -> dict[str, Any]:

@@ -1,14 +1,13 @@
 """One sum for a synchronized model: gradients or changes, buffers, and a check of the weights."""
 
 import itertools
-import warnings
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_lcc.errors import NonFiniteError
+from torch_lcc.errors import NonFiniteError, warn
 from torch_lcc.local import changes
 from torch_lcc.local.batch_norm import BatchNormCheck
 from torch_lcc.peer import reasons
@@ -78,10 +77,9 @@ class Pooling:
         try:
             self._projections.compare_again(self.compared, reasons.ENDING)
         except WeightsError as error:
-            warnings.warn(
+            warn(
                 f"the sites end with different weights, most in {error.tensor!r}. If each has "
-                "loaded its best checkpoint, choose that by a pooled metric.",
-                stacklevel=2,
+                "loaded its best checkpoint, choose that by a pooled metric."
             )
 
     def segments(self, kinds: Iterable[str], parameters: Mapping[str, Tensor]) -> list[Segment]:

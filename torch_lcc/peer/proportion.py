@@ -1,11 +1,11 @@
 """Noticing wrong units or a wrongly scaled loss, from a peer's own part and the sum."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from torch import Tensor
 
+from torch_lcc.errors import warn
 from torch_lcc.protocol.terms import Term
 
 # At an optimum the sites' parts cancel, and a small site's gradient is large row for row. So a part
@@ -50,9 +50,8 @@ class Proportion:
 
     def _warn(self, size: str, who: str) -> None:
         self._warned = True
-        warnings.warn(
+        warn(
             f"the gradient of {self._title} is out of proportion: row for row it is about {size}, "
             f"so {who} the model. Compare the inputs' units, whether the loss is a mean, and any "
-            "loss scaling. A site that cheats can cause this too.",
-            stacklevel=2,
+            "loss scaling. A site that cheats can cause this too."
         )

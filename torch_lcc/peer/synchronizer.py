@@ -2,7 +2,6 @@
 
 import math
 import threading
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_lcc.errors import UnsupportedError, check_count
+from torch_lcc.errors import UnsupportedError, check_count, warn
 from torch_lcc.peer import optimizers
 from torch_lcc.peer.launching import require_no_group
 from torch_lcc.peer.methods import Method
@@ -108,7 +107,7 @@ class Synchronized:
     def _warn(self, message: str) -> None:
         if not self._warned:
             self._warned = True
-            warnings.warn(message, stacklevel=2)
+            warn(message)
 
     def remove(self) -> None:
         self.model.unhook()
