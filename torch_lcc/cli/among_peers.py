@@ -10,8 +10,8 @@ def worst_case(agreement: Agreement) -> Iterator[str]:
         yield (
             "Another site can read this site's rows, because this agreement has no differential "
             "privacy. Every site sees every sum, and one that cheats can steer the weights through "
-            "its own part until a sum shows a single row. That takes a few steps, and need not "
-            "show. So a site that signs trusts the other sites not to cheat."
+            "its own part until a sum shows a single row. That takes from two steps to a few "
+            "dozen, and need not show. So a site that signs trusts the other sites not to cheat."
         )
         if agreement.min_bits == 13:
             yield (
