@@ -15,8 +15,6 @@ from torch_lcc.protocol.analysis.plan import AnalysisPlan, guards, parse_plan
 if TYPE_CHECKING:  # The other commands need neither torch nor the `stats` extra.
     from pandas import DataFrame
 
-    from torch_lcc.stats.results import Result
-
 
 def register(add: Callable[..., argparse.ArgumentParser]) -> None:
     """Add `check` and `run` to the command's parser."""
@@ -91,6 +89,7 @@ def _run(args: argparse.Namespace) -> None:
     frames, sites = _read(plan, args.data), len(agreement.sites if agreement else args.data)
 
     from torch_lcc.stats import report
+    from torch_lcc.stats.results import NoResult, Result
     from torch_lcc.stats.running import run_plan
 
     report.prepare(args.out, plan, args.data)
@@ -112,5 +111,5 @@ def _run(args: argparse.Namespace) -> None:
             [partial(run_plan, plan=plan, frame=x, tell=y) for x, y in each], timeout
         )
     print(f"The report is {report.write(args.out, plan, results, sites, agreement)}")
-    if failed := [f"{x.name} has no result: {x.failure}" for x in results if x.failure]:
+    if failed := [f"{x.name} has no result: {x.cause}" for x in results if isinstance(x, NoResult)]:
         raise LCCError("\n".join(failed))

@@ -15,7 +15,7 @@ from torch_lcc.stats import plots
 from torch_lcc.stats.baseline import ROUNDED
 from torch_lcc.stats.methods import methods
 from torch_lcc.stats.regression import RATIOS
-from torch_lcc.stats.results import HIDDEN, Result
+from torch_lcc.stats.results import HIDDEN, NoResult, Result
 
 # It lists the analyses, whose names have no sign that HTML or a path gives a meaning.
 _LISTING = '<meta name="torch-lcc-analyses" content="{}">'
@@ -52,8 +52,8 @@ def page(plan: AnalysisPlan, results: Sequence[Result], sites: int, origin: str)
     for analysis, result in zip(plan.analyses, results, strict=True):
         _add(body, "h2", analysis.name)
         _add(body, "p", f"{analysis.title[0].upper()}{analysis.title[1:]}.")
-        if result.failure:
-            _add(body, "p", f"There is no result. Cause: {result.failure}").set("class", "failure")
+        if isinstance(result, NoResult):
+            _add(body, "p", f"There is no result. Cause: {result.cause}").set("class", "failure")
         elif isinstance(analysis, Table):
             _grid(body, _baseline(result.table, analysis))
             if names := ", ".join(result.table.variable[result.table.note == ROUNDED].unique()):

@@ -36,8 +36,13 @@ class Result:
     table: pd.DataFrame
     summary: dict[str, float | None] = field(default_factory=dict)
     calibration: pd.DataFrame | None = None
-    # Why there is no result. Only a plan's run goes on after that.
-    failure: str = ""
+
+
+@dataclass(frozen=True)
+class NoResult(Result):
+    """What stands for a failed analysis in a plan's run, which goes on. Its table is empty."""
+
+    cause: str = ""
 
 
 @dataclass(frozen=True)
@@ -48,10 +53,13 @@ class Pool:
     name: str
     min_cell: int
 
-    def add(self, **parts: Any) -> dict[str, Any]:
-        """Each part's sum over the sites. Its error is relative to its own largest entry."""
+    def __post_init__(self) -> None:
+        # The analyses allow for that. `catch_warnings` would not do for sites that are threads.
         small = f"site .* loses small entries of its all_reduce in .{re.escape(self.name)}: "
         warnings.filterwarnings("ignore", small, PrecisionWarning)
+
+    def add(self, **parts: Any) -> dict[str, Any]:
+        """Each part's sum over the sites. Its error is relative to its own largest entry."""
         totals = self.peer.all_reduce({f"{self.name}: {key}": x for key, x in parts.items()})
         return {key: totals[f"{self.name}: {key}"] for key in parts}
 

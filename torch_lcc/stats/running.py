@@ -8,7 +8,7 @@ import pandas as pd
 from torch_lcc.protocol.analysis.analyses import Analysis
 from torch_lcc.protocol.analysis.plan import AnalysisPlan
 from torch_lcc.stats import baseline, life_table, regression
-from torch_lcc.stats.results import AnalysisError, Pool, Result
+from torch_lcc.stats.results import AnalysisError, NoResult, Pool, Result
 
 if TYPE_CHECKING:
     from torch_lcc.peer.api import Peer
@@ -38,5 +38,5 @@ def run_plan(
             results.append(run_analysis(peer, analysis, frame, plan.min_cell))
         except AnalysisError as error:
             empty = pd.DataFrame(columns=_KINDS[analysis.kind][1])
-            results.append(Result(analysis.name, empty, failure=f"{error}."))
+            results.append(NoResult(analysis.name, empty, cause=f"{error}."))
     return results
