@@ -53,6 +53,25 @@ def test_quartiles_are_close_however_skewed_the_values_are(pooled, rows):
     assert [(frame.x < x).sum() for x in others] == pytest.approx([150, 300, 450], abs=5)
 
 
+@pytest.mark.parametrize("stray", [9_999_999_999, 1e15, -1e15])
+def test_one_huge_cell_does_not_move_the_quartiles(pooled, rows, stray):
+    columns = {"x": rows.years / 100, "tied": rows.visits.clip(0, 9) * rows.ill}
+    frame = rows.assign(**{k: x.where(rows.index > 0, stray) for k, x in columns.items()})
+    dictionary = stats.Dictionary({name: {"type": "number"} for name in columns})
+    table = pooled(stats.table, frame, list(columns), dictionary=dictionary).table
+    x, tied = table[table.level == ""][["q1", "median", "q3"]].values[1:]
+    assert [(frame.x < quartile).sum() for quartile in x] == pytest.approx([150, 300, 450], abs=5)
+    assert list(tied) == list(frame.tied.quantile([0.25, 0.5, 0.75]))
+
+
+def test_tied_quartiles_on_the_edge_of_a_bin_are_whole_numbers(pooled, rows):
+    frame = rows.assign(x=(rows.index % 3 - 1) * 7, top=np.minimum(rows.index, 100))
+    dictionary = stats.Dictionary({"x": {"type": "number"}, "top": {"type": "number", "max": 100}})
+    table = pooled(stats.table, frame, ["x", "top"], dictionary=dictionary).table
+    found = table[table.level == ""][["q1", "median", "q3"]].values[1:]
+    assert found.tolist() == [[-7, 0, 7], [100] * 3]
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_no_small_count_follows_from_what_is_shown(seed):
     """A linear program finds the least and the most that each could be."""

@@ -10,12 +10,18 @@ from torch_lcc.protocol.analysis.analyses import BINS
 from torch_lcc.stats.results import Pool
 from torch_lcc.tables import Array
 
-# Values that so many histograms do not tell apart count as equal.
-_PASSES = 4
+# How many histograms are made at least, of values that they do not tell apart, and at most. Between
+# those, values count as equal if they share nine digits.
+_FEWEST, _MOST, _ALIKE = 4, 12, 1e-9
+# After so many, rounding an earlier bin's edge may have left a value on it outside the new bins.
+_EXACT = 7
 
 
 class Quantiles(NamedTuple):
-    """By group: the `values`, the `first` histogram, and the most `ties` of one with many."""
+    """By group: the `values`, and the `first` histogram.
+
+    `ties` is the most rows that share a quantile's last bin, or 0 if that is under `min_cell`.
+    """
 
     values: Array
     first: Array
@@ -48,20 +54,24 @@ def quantiles(
     exact = np.outer(n - 1, shares)
     ranks = np.hstack([np.floor(exact), np.ceil(exact)])
     low, high = (np.broadcast_to(x[:, None], ranks.shape) for x in bounds)
-    span, crowded, histograms = high - low, np.ones(ranks.shape, bool), list[Array]()
-    while crowded.any() and len(histograms) < _PASSES:
+    span, sought, histograms = high - low, np.ones(ranks.shape, bool), list[Array]()
+    ties = np.zeros(ranks.shape, int)
+    while sought.any() and len(histograms) < _MOST:
         own = np.zeros((*ranks.shape, BINS + 2), np.int64)
-        for group, rank in np.argwhere(crowded):
+        for group, rank in np.argwhere(sought):
             bins = bins_of(parts[group], low[group, rank], span[group, rank] / BINS)
             own[group, rank] = np.bincount(bins, minlength=BINS + 2)
         (counts,) = pool.add(**{f"histograms of {what}": own}).values()
         histograms.append(counts)
         places = (counts.cumsum(2)[..., :-1] <= ranks[..., None]).sum(2)
-        span = np.where(crowded, span / BINS, span)
-        low = low + crowded * (places - 1).clip(0, BINS - 1) * span
+        inner = places.clip(1, BINS)
+        span = np.where(sought, span / BINS, span)
+        low = low + sought * (inner - 1) * span
         sharing = np.take_along_axis(counts, places[..., None], 2)[..., 0]
-        crowded = sharing >= pool.min_cell
-    middles = np.vectorize(rounded)(low + span / 2, 2 * span * crowded)
+        ties = np.where(sought, sharing * (sharing >= pool.min_cell), ties)
+        wide = (span > _ALIKE * np.abs(low)) & ((places == inner) | (len(histograms) < _EXACT))
+        sought &= (ties > 0) & (wide | (len(histograms) < _FEWEST))
+    middles = np.vectorize(rounded)(low + span / 2, 2 * span * (ties > 0))
     one, other = np.hsplit(middles, 2)
     values = one + (other - one) * (exact % 1)
-    return Quantiles(values, histograms[0][:, 0], (sharing * crowded).max(1))
+    return Quantiles(values, histograms[0][:, 0], ties.max(1))
