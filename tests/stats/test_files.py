@@ -151,3 +151,14 @@ def test_no_row_of_data_is_taken_for_a_title_a_header_or_a_note(tmp_path):
     (tmp_path / "data").write_text('1,\n2,smoker\n\n,never a smoker\n4,"0,125"\n')
     rows = stats.Dictionary(tmp_path / "plan").read(tmp_path / "data")
     assert list(rows.smoker.cat.codes) == [-1, 1, 0, 2]
+
+
+def test_a_frame_is_never_read_from_a_namesake_of_the_variable(tmp_path):
+    dictionary = stats.Dictionary(
+        {"age": {"type": "number", "column": "onset"}, "now": {"type": "number", "column": "age"}}
+    )
+    with pytest.raises(ValueError, match="one column 'onset' or 'age', and has 2"):
+        dictionary.read(pd.DataFrame({"Age": [80, 81], "onset": [50, 51]}))
+    (tmp_path / "data").write_text("Age,onset\n80,50\n81,51\n")
+    rows = dictionary.read(tmp_path / "data")
+    assert dictionary.read(rows[1:].assign(more=0)).values.tolist() == [[51, 81]]

@@ -30,6 +30,8 @@ _NUMBERS = {
 _RULES = {POSITIVE: lambda x: x > 0, NOT_NEGATIVE: lambda x: x >= 0, BINARY: lambda x: x * x == x}
 # Beyond this, a model's sums of squares could overflow.
 _LARGEST, _SHOWN = 1e15, 20
+# In a frame's `attrs`: its columns are named after the variables.
+_CLEAN = "torch_lcc.clean"
 
 
 class DataError(ValueError):
@@ -62,17 +64,21 @@ def read_file(plan: AnalysisPlan, path: Path) -> pd.DataFrame:
 
 
 def clean(frame: Any, variables: Variables, analyses: Iterable[Analysis] = ()) -> pd.DataFrame:
-    """As `read_file`, for a DataFrame. It keeps the index, and takes what it has given."""
+    """As `read_file`, for a DataFrame, whose index it keeps.
+
+    A column may also have its variable's name, as those of the result do.
+    """
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"the rows must be a pandas DataFrame, got {type(frame).__name__}")
     names, cells = [spelling(str(name)) for name in frame.columns], {}
     for name, variable in variables.items():
-        key = spelling(name) if spelling(name) in names else spelling(variable.column)
-        if names.count(key) != 1:
-            raise DataError(
-                [f"it needs one column {variable.column!r}, and has {names.count(key)}"]
-            )
-        cells[name] = frame.iloc[:, names.index(key)]
+        keys = {spelling(x): x for x in (variable.column, name)}
+        if frame.attrs.get(_CLEAN) and spelling(name) in names:
+            keys = {spelling(name): name}
+        if len(found := [place for place, key in enumerate(names) if key in keys]) != 1:
+            either = " or ".join(map(repr, keys.values()))
+            raise DataError([f"it needs one column {either}, and has {len(found)}"])
+        cells[name] = frame.iloc[:, found[0]]
     result, problems = _convert(cells, variables, analyses, separator=",")
     if problems:
         raise DataError([f"row {frame.index[at]}, {words}" for at, words in sorted(problems)])
@@ -105,7 +111,8 @@ def _convert(
         if variable.levels:
             codes = np.nan_to_num(columns[name], nan=-1).astype(int)
             columns[name] = pd.Categorical.from_codes(codes, variable.levels)
-    return pd.DataFrame(columns), problems
+    (frame := pd.DataFrame(columns)).attrs[_CLEAN] = True
+    return frame, problems
 
 
 def _distinct(cells: Any) -> tuple[Array, list[Any]]:
