@@ -1,6 +1,7 @@
 """A site's file as people save it gives the same rows, or its problems by row and column."""
 
 import datetime
+from decimal import Decimal
 
 import numpy as np
 import openpyxl
@@ -162,3 +163,13 @@ def test_a_frame_is_never_read_from_a_namesake_of_the_variable(tmp_path):
     (tmp_path / "data").write_text("Age,onset\n80,50\n81,51\n")
     rows = dictionary.read(tmp_path / "data")
     assert dictionary.read(rows[1:].assign(more=0)).values.tolist() == [[51, 81]]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float32[pyarrow]", "category", Decimal])
+def test_a_number_means_its_digits_in_any_type(dtype):
+    x = pd.Series([999.9, -9.9, 0.1, None], dtype="float32")
+    x = x[:3].astype(str).map(Decimal).reindex(range(4)) if dtype is Decimal else x.astype(dtype)
+    dictionary = stats.Dictionary({"x": {"type": "number", "max": 0.1, "missing": [999.9, -9.9]}})
+    np.testing.assert_equal(
+        dictionary.read(x.to_frame("x")).x.values, [np.nan, np.nan, 0.1, np.nan]
+    )

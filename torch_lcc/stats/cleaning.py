@@ -4,6 +4,7 @@ import math
 import numbers
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -118,6 +119,8 @@ def _convert(
 def _distinct(cells: Any) -> tuple[Array, list[Any]]:
     """Each cell's place among the distinct ones, which is -1 if it is empty."""
     places, values = pd.factorize(cells if hasattr(cells, "dtype") else np.array(cells, object))
+    if (plain := np.asarray(values)).dtype in (np.float16, np.float32):
+        values = plain.astype(str).astype(float)  # Their 999.9 would become 999.90002.
     return places, [x if type(x) is not str else tidy(x) for x in values.tolist()]
 
 
@@ -141,7 +144,7 @@ def _value(value: Any, variable: Variable, marks: set[str], rules: Mapping[str, 
     """A number, a level's index, or NaN. The error's words follow the cell in a sentence."""
     if isinstance(value, Uncomputed):
         raise ValueError("is a formula without a value; open the file in Excel and save it")
-    real = isinstance(value, numbers.Real)
+    real = isinstance(value, numbers.Real | Decimal)
     code = None
     if variable.levels or len(variable.codes) > 1 or value == "":
         code = variable.codes.get(spelling(str(value)))
