@@ -109,6 +109,7 @@ def test_it_is_read_however_it_was_saved(read, way):
         ('Größe,dose,sex,note\n1,1,f,"open\n2,2,f,x\n', "row 2: a quote in it is not closed"),
         (TEXT.replace("dose", "dosis"), "no column is named 'dose'; did you mean 'dosis'"),
         (TEXT.replace("id", "SEX"), "two columns are named 'sex'"),
+        (LINES[0] + '"' + LINES[1] * 9000, "is a quote not closed"),
         (LINES[0], "no rows below"),
         ("", "no row near the top"),
         (b"\xd0\xcf\x11\xe0", "save it as xlsx or CSV"),
@@ -173,3 +174,8 @@ def test_a_number_means_its_digits_in_any_type(dtype):
     np.testing.assert_equal(
         dictionary.read(x.to_frame("x")).x.values, [np.nan, np.nan, 0.1, np.nan]
     )
+
+
+@pytest.mark.parametrize("note", ['"pain, left "', '"a, b;"'])
+def test_a_quote_that_another_separator_would_leave_open_does_no_harm(read, note):
+    assert len(read(f"note,Größe,dose,sex\n{note},1,1,f\n" + "none,1,1,f\n" * 20_000)) == 20_001

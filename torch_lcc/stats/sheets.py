@@ -3,6 +3,7 @@
 The dictionary says which columns to expect, so neither the separator nor the header is guessed.
 """
 
+import contextlib
 import csv
 import io
 import itertools
@@ -102,7 +103,11 @@ def _workbook(path: Path, wanted: Wanted, unnamed: Sequence[str]) -> Sheet:
 
 
 def _top(rows: Iterator[Row]) -> list[Row]:
-    return list(itertools.islice(rows, _MOST_TITLE_ROWS))
+    """The wrong separator can leave a quote open. With the right one, `collect` reports that."""
+    top: list[Row] = []
+    with contextlib.suppress(Unreadable):
+        top.extend(itertools.islice(rows, _MOST_TITLE_ROWS))
+    return top
 
 
 def _choose(
