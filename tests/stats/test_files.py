@@ -103,6 +103,10 @@ def test_it_is_read_however_it_was_saved(read, way):
         (f"{TEXT}Total (n = 4),1404.5,1,\nSD,7,1,\n", "(?s)row 6: it starts.*row 7: it starts"),
         (TEXT + "Subtotal,1,1,\n5,1,1,f\n" * 4, "row 12: it starts with 'Subtotal'"),
         (f"{TEXT}\n,1404.5,1,\n", "row 7: it stands apart"),
+        (f"{TEXT},1404.5,-1.625,\n", "row 6: it sums up the rows above"),
+        (f"{TEXT}Avg,702.25,-0.54,\n", "row 6: it sums up the rows above"),
+        (f"{TEXT}N,2,3,\n", "row 6: it sums up the rows above"),
+        (workbook([CELLS[0], [1, 1, 2], [2, 3, 4], [None, None, 6]]), "row 4: it sums up"),
         ('Größe,a,dose,sex,b\r1,"x,1,f,y\r2,x",2,f,y\r', "row 2: a quote in it is not closed"),
         (f"{TEXT}5,1\n", "row 6: it has 2 cells"),
         (f"{TEXT}Total,1404.5,1,\n", "row 6: it starts with 'Total'"),
@@ -179,3 +183,8 @@ def test_a_number_means_its_digits_in_any_type(dtype):
 @pytest.mark.parametrize("note", ['"pain, left "', '"a, b;"'])
 def test_a_quote_that_another_separator_would_leave_open_does_no_harm(read, note):
     assert len(read(f"note,Größe,dose,sex\n{note},1,1,f\n" + "none,1,1,f\n" * 20_000)) == 20_001
+
+
+@pytest.mark.parametrize("last", [",1404.5,7,", ",1404.5,-1.625,f", "5,1404.5,-1.625,", ",,,f"])
+def test_a_last_row_is_data_unless_its_label_and_all_its_cells_are_those_of_totals(read, last):
+    assert len(read(TEXT + last)) == 5

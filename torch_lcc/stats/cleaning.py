@@ -59,9 +59,22 @@ def read_file(plan: AnalysisPlan, path: Path) -> pd.DataFrame:
     found = [(number, f"row {number}: {words}") for number, words in sheet.problems]
     frame, problems = _convert(cells, plan.variables, plan.analyses, sheet.separator)
     found += [(sheet.rows[at], f"row {sheet.rows[at]}, {words}") for at, words in problems]
+    if sheet.odd_end and _ends_in_totals(frame):
+        last = sheet.rows[-1]
+        found.append((last, f"row {last}: it sums up the rows above, like a row of totals"))
     if found:
         raise DataError([words for _, words in sorted(found, key=lambda problem: problem[0])])
     return frame
+
+
+def _ends_in_totals(frame: pd.DataFrame) -> bool:
+    """Whether each cell of the last row is empty, or its column's sum, mean or count."""
+    filled = frame.loc[:, frame.iloc[-1].notna()]
+    return not filled.empty and all(
+        x.dtype == float
+        and np.isclose(x.iloc[-1], x.iloc[:-1].agg(["sum", "mean", "count"]), 0.005, 0).any()
+        for _, x in filled.items()
+    )
 
 
 def clean(frame: Any, variables: Variables, analyses: Iterable[Analysis] = ()) -> pd.DataFrame:

@@ -28,13 +28,14 @@ class Unreadable(ValueError):
 class Sheet:
     """The wanted `cells` by column, the numbers of their `rows`, and the `problems` of whole rows.
 
-    A workbook has no `separator`.
+    A workbook has no `separator`. With an `odd_end`, the last row starts as no other does.
     """
 
     cells: dict[str, list[Any]]
     separator: str
     rows: list[int] = field(default_factory=list)
     problems: list[tuple[int, str]] = field(default_factory=list)
+    odd_end: bool = False
 
 
 def filled(row: Row) -> list[str]:
@@ -80,7 +81,8 @@ def collect(
             for place, column in places:
                 column.append(row[place])
         after_gap = False
-    sheet.problems += totals.problems()
+    sheet.problems += (labelled := totals.problems())
+    sheet.odd_end = totals.odd and not labelled
     return sheet
 
 
@@ -90,15 +92,19 @@ class _Totals:
     def __init__(self, first: int, wanted: Wanted) -> None:
         self._first, self._wanted, self._labelled = first, wanted, list[tuple[int, str]]()
         self._rows = self._words = self._empty = self._apart = 0
+        # Whether the latest row is the first whose label is empty, or the first with a word.
+        self.odd = False
 
     def see(self, number: int, row: Row, label: str, after_gap: bool) -> None:
         empty = row[self._first] in (None, "")
         self._apart = number * (empty and after_gap and not self._empty and self._rows > 1)
+        word = label[:2].isalpha() and not label[-1].isdigit()
+        self.odd = self._rows > 1 and (not self._empty if empty else word and not self._words)
         self._rows, self._empty = self._rows + 1, self._empty + empty
         if _AMONG_NUMBERS.fullmatch(label) and not is_value(label, self._wanted):
             self._labelled.append((number, label))
         else:
-            self._words += label[:2].isalpha() and not label[-1].isdigit()
+            self._words += word
 
     def problems(self) -> list[tuple[int, str]]:
         labelled = self._labelled
