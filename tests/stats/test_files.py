@@ -182,7 +182,7 @@ def test_a_number_means_its_digits_in_any_type(dtype):
 
 @pytest.mark.parametrize("note", ['"pain, left "', '"a, b;"'])
 def test_a_quote_that_another_separator_would_leave_open_does_no_harm(read, note):
-    assert len(read(f"note,Größe,dose,sex\n{note},1,1,f\n" + "none,1,1,f\n" * 20_000)) == 20_001
+    assert len(read(f"Größe,dose,sex,note\n1,1,f,{note}\n" + "1,1,f,none\n" * 20_000)) == 20_001
 
 
 @pytest.mark.parametrize("last", [",1404.5,7,", ",1404.5,-1.625,f", "5,1404.5,-1.625,", ",,,f"])
