@@ -188,3 +188,12 @@ def test_a_quote_that_another_separator_would_leave_open_does_no_harm(read, note
 @pytest.mark.parametrize("last", [",1404.5,7,", ",1404.5,-1.625,f", "5,1404.5,-1.625,", ",,,f"])
 def test_a_last_row_is_data_unless_its_label_and_all_its_cells_are_those_of_totals(read, last):
     assert len(read(TEXT + last)) == 5
+
+
+def test_a_models_inputs_need_what_their_transforms_do(tmp_path):
+    dictionary = stats.Dictionary({"x": {"type": "number"}})
+    (tmp_path / "data").write_text("x\n1\n0\n")
+    with pytest.raises(ValueError, match="row 3, column 'x': '0' must be above 0, for the formula"):
+        dictionary.inputs(tmp_path / "data", "log(x)")
+    with pytest.raises(ValueError, match="row 1, column 'x': '-1' must be 0 or more"):
+        dictionary.inputs(pd.DataFrame({"x": [0, -1]}), "sqrt(x)")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from torch_lcc.errors import UnsupportedError, check_count
 from torch_lcc.files import read_typed
+from torch_lcc.protocol.analysis.analyses import Need, needs_of
 from torch_lcc.protocol.analysis.formulas import parse_formula
 from torch_lcc.protocol.analysis.plan import MIN_CELL, AnalysisPlan, parse_analysis, parse_plan
 from torch_lcc.protocol.analysis.variables import Variable, Variables, parse_variables
@@ -39,9 +40,12 @@ class Dictionary:
 
         Raises `ValueError` with the row and column of whatever does not fit.
         """
+        return self._read(table, [])
+
+    def _read(self, table: Any, needs: list[Need]) -> pd.DataFrame:
         if isinstance(table, str | os.PathLike):
-            return read_file(self._plan, Path(table).expanduser())
-        return clean(table, self._plan.variables)
+            return read_file(self._plan, Path(table).expanduser(), needs)
+        return clean(table, self._plan.variables, needs)
 
     def inputs(self, table: str | os.PathLike[str] | pd.DataFrame, formula: str) -> pd.DataFrame:
         """A model's inputs, with the same columns at every site, as for "age + sex * log(dose)".
@@ -51,7 +55,8 @@ class Dictionary:
         """
         from torch_lcc.stats.design import design_of
 
-        frame, terms = self.read(table), parse_formula(formula, self._plan.variables, False)
+        terms = parse_formula(formula, self._plan.variables, False)
+        frame = self._read(table, needs_of(terms.factors, "the formula"))
         design = design_of(terms, frame)
         inputs = pd.DataFrame(design.x, frame.index, design.names)
         for name, term in zip(design.names, design.terms, strict=True):
@@ -151,7 +156,7 @@ def _run(
                 f"the column {name!r} holds no numbers. Give a dictionary, or make it a "
                 "pd.Categorical with the same categories at every site."
             )
-    rows = clean(frame, used, [analysis])
+    rows = clean(frame, used, analysis.needs)
     # The sites' calls then differ unless they all mean the same.
     meaning = json.dumps([terms, min_cell, [(name, x.levels) for name, x in used.items()]])
     digest = hashlib.sha256(meaning.encode()).hexdigest()[:12]

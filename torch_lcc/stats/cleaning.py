@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_lcc.protocol.analysis.analyses import BINARY, NOT_NEGATIVE, POSITIVE, Analysis
+from torch_lcc.protocol.analysis.analyses import BINARY, NOT_NEGATIVE, POSITIVE, Need
 from torch_lcc.protocol.analysis.plan import AnalysisPlan
 from torch_lcc.protocol.analysis.variables import Variable, Variables, spelling, tidy
 from torch_lcc.protocol.text import quote
@@ -44,7 +44,7 @@ class DataError(ValueError):
         self.problems = problems
 
 
-def read_file(plan: AnalysisPlan, path: Path) -> pd.DataFrame:
+def read_file(plan: AnalysisPlan, path: Path, more: Sequence[Need] = ()) -> pd.DataFrame:
     """A site's file, with a column of floats or of categories for each of the plan's variables."""
     wanted = dict[str, set[str]]()
     for variable in plan.variables.values():
@@ -57,7 +57,8 @@ def read_file(plan: AnalysisPlan, path: Path) -> pd.DataFrame:
         raise DataError(["it has no rows below its header"])
     cells = {name: sheet.cells[variable.column] for name, variable in plan.variables.items()}
     found = [(number, f"row {number}: {words}") for number, words in sheet.problems]
-    frame, problems = _convert(cells, plan.variables, plan.analyses, sheet.separator)
+    needs = [*(need for analysis in plan.analyses for need in analysis.needs), *more]
+    frame, problems = _convert(cells, plan.variables, needs, sheet.separator)
     found += [(sheet.rows[at], f"row {sheet.rows[at]}, {words}") for at, words in problems]
     if sheet.odd_end and _ends_in_totals(frame):
         last = sheet.rows[-1]
@@ -77,7 +78,7 @@ def _ends_in_totals(frame: pd.DataFrame) -> bool:
     )
 
 
-def clean(frame: Any, variables: Variables, analyses: Iterable[Analysis] = ()) -> pd.DataFrame:
+def clean(frame: Any, variables: Variables, needs: Sequence[Need]) -> pd.DataFrame:
     """As `read_file`, for a DataFrame, whose index it keeps.
 
     A column may also have its variable's name, as those of the result do.
@@ -93,14 +94,14 @@ def clean(frame: Any, variables: Variables, analyses: Iterable[Analysis] = ()) -
             either = " or ".join(map(repr, keys.values()))
             raise DataError([f"it needs one column {either}, and has {len(found)}"])
         cells[name] = frame.iloc[:, found[0]]
-    result, problems = _convert(cells, variables, analyses, separator=",")
+    result, problems = _convert(cells, variables, needs, separator=",")
     if problems:
         raise DataError([f"row {frame.index[at]}, {words}" for at, words in sorted(problems)])
     return result.set_axis(frame.index)
 
 
 def _convert(
-    cells: Mapping[str, Any], variables: Variables, analyses: Iterable[Analysis], separator: str
+    cells: Mapping[str, Any], variables: Variables, needs: Sequence[Need], separator: str
 ) -> tuple[pd.DataFrame, list[tuple[int, str]]]:
     """The frame, and each problem with its row's place. Each distinct cell is read once."""
     columns, problems = {}, []
@@ -108,10 +109,9 @@ def _convert(
     marks = {name: _marks(x[1]) for name, x in distinct.items() if not variables[name].levels}
     # A text file is written in one go, whereas a workbook's text cells were typed one by one.
     usual = set().union(*marks.values()) if separator else set()
-    needs = [(x.name, rule, analysis.name) for analysis in analyses for x, rule in analysis.needs]
     for name, (places, values) in distinct.items():
         variable, read, wrong = variables[name], np.full(len(values) + 1, np.nan), {}
-        rules = {rule: analysis for own, rule, analysis in needs if own == name}
+        rules = {need.rule: need.who for need in needs if need.variable == name}
         for index, value in enumerate(values):
             point = separator in (",", " ") and isinstance(value, str) and "." in value
             own = marks.get(name) or (usual | {"."} if point else usual)
@@ -178,7 +178,7 @@ def _value(value: Any, variable: Variable, marks: set[str], rules: Mapping[str, 
     low, high = max(variable.low, -_LARGEST), min(variable.high, _LARGEST)
     if not low <= number <= high:
         raise ValueError(f"is below {low:g}" if number < low else f"is above {high:g}")
-    for rule, analysis in rules.items():
+    for rule, who in rules.items():
         if not _RULES[rule](number):
-            raise ValueError(f"must be {rule}, for the analysis {analysis!r}")
+            raise ValueError(f"must be {rule}, for {who}")
     return number

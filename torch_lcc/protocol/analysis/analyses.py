@@ -2,9 +2,9 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from torch_lcc.protocol.analysis.fields import Fields
 from torch_lcc.protocol.analysis.formulas import LONGEST, Factor, parse_factor, parse_formula
@@ -16,6 +16,20 @@ BINS, MOST_ITERATIONS = 100, 60
 # What an analysis can need of a number.
 POSITIVE, NOT_NEGATIVE, BINARY = "above 0", "0 or more", "0 or 1"
 _MOST_GROUPS, _MOST_TIMES = 20, 200
+
+
+class Need(NamedTuple):
+    """The `rule` that a variable's values must keep, and `who` needs that."""
+
+    variable: str
+    rule: str
+    who: str
+
+
+def needs_of(factors: Iterable[Factor], who: str) -> list[Need]:
+    """What their transforms need."""
+    rules = {"log": POSITIVE, "sqrt": NOT_NEGATIVE}
+    return [Need(x.variable.name, rules[x.transform], who) for x in factors if x.transform in rules]
 
 
 class Analysis(ABC):
@@ -32,11 +46,10 @@ class Analysis(ABC):
         self._needs: list[tuple[Variable, str]] = []
 
     @property
-    def needs(self) -> Iterator[tuple[Variable, str]]:
-        """The numbers that may not take just any value, each with its rule."""
-        yield from self._needs
-        rules = {"log": POSITIVE, "sqrt": NOT_NEGATIVE}
-        yield from ((x.variable, rules[x.transform]) for x in self.factors if x.transform in rules)
+    def needs(self) -> list[Need]:
+        """The numbers that may not take just any value."""
+        who = f"the analysis {self.name!r}"
+        return [*(Need(x.name, rule, who) for x, rule in self._needs), *needs_of(self.factors, who)]
 
     @property
     @abstractmethod
