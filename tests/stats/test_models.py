@@ -179,6 +179,30 @@ def test_sites_that_mean_different_things_are_stopped(study, rows):
     all_raise(text, TypeError, "'sex' holds no numbers")
 
 
+def test_without_a_dictionary_only_the_columns_in_use_count(pooled, rows):
+    odd = pd.Categorical(np.where(rows.ill, "no", "No"))
+    frame = rows.assign(odd=odd).rename(columns={"years": 0})
+    estimates = pooled(stats.glm, frame, "cost ~ `0`").table.estimate.tolist()
+    assert estimates == pytest.approx(np.polyfit(rows.years, rows.cost, 1)[::-1])
+
+
+@pytest.mark.parametrize(
+    ("change", "kind", "words"),
+    [
+        (lambda x: x.assign(years=pd.Categorical(["a"] * len(x))), TypeError, "2 to 100 levels"),
+        (lambda x: pd.concat([x, x.years], axis=1), ValueError, "one column 'years', and has 2"),
+    ],
+)
+def test_a_column_that_cannot_be_used_is_named(study, rows, change, kind, words):
+    all_raise(study.outcomes(lambda peer: stats.table(peer, change(rows), ["years"])), kind, words)
+
+
+@pytest.mark.parametrize("times", ["15", 365])
+def test_times_must_be_a_list(study, rows, times):
+    run = partial(stats.survival, frame=rows, time="days", event="ill", times=times)
+    all_raise(study.outcomes(run), TypeError, "times must be a list of numbers")
+
+
 def test_differential_privacy_is_refused(tmp_path, rows):
     dp = lcc.DifferentialPrivacy(epsilon=300, delta=1e-5, clip=1, steps=5, rows=10)
     with Peers(tmp_path, dp=dp) as study:

@@ -1,5 +1,6 @@
 """The analyses as functions of a peer and a DataFrame, and the data dictionary."""
 
+import contextlib
 import hashlib
 import json
 import os
@@ -123,6 +124,8 @@ def survival(
     min_cell: int | None = None,
 ) -> Result:
     """A life-table curve on these `times` for each level of `by`, and their log-rank test."""
+    if isinstance(times, str) or not isinstance(times, Iterable):
+        raise TypeError(f"times must be a list of numbers, such as [30, 90, 365], got {times!r}")
     terms = {"time": time, "event": event, "times": list(map(float, times)), "by": by}
     return _run(peer, frame, dictionary, min_cell, kind="survival", **terms)
 
@@ -143,18 +146,19 @@ def _run(
     if not isinstance(dictionary, Dictionary | None):
         raise TypeError(f"dictionary must be a stats.Dictionary, got {type(dictionary).__name__}")
     agreed = AnalysisPlan(json.loads(agreement.analyses)) if agreement.analyses else None
-    plan = vars(dictionary)["_plan"] if dictionary else agreed
+    plan = dictionary._plan if dictionary else agreed  # noqa: SLF001 - this module's own class
     usual = (agreed or plan).min_cell if plan else MIN_CELL
     least = agreed.min_cell if agreed else 1
     min_cell = check_count("min_cell", usual if min_cell is None else min_cell, least)
-    variables = plan.variables if plan else _by_dtype(frame)
+    dtypes = {str(name): dtype for name, dtype in frame.dtypes.items()}
+    variables = plan.variables if plan else _by_dtype(dtypes)
     analysis = parse_analysis({"name": terms["kind"], **terms}, variables)
     used = {factor.variable.name: factor.variable for factor in analysis.factors}
     for name in used if plan is None else ():
-        if not (used[name].levels or pd.api.types.is_numeric_dtype(frame[used[name].column])):
+        if not (used[name].levels or pd.api.types.is_numeric_dtype(dtypes[name])):
             raise TypeError(
-                f"the column {name!r} holds no numbers. Give a dictionary, or make it a "
-                "pd.Categorical with the same categories at every site."
+                f"the column {name!r} holds no numbers. Give a dictionary, or a pd.Categorical of "
+                "2 to 100 levels that differ by more than case, and are the same at every site."
             )
     rows = clean(frame, used, analysis.needs)
     # The sites' calls then differ unless they all mean the same.
@@ -164,12 +168,12 @@ def _run(
     return run_analysis(peer, analysis, rows, min_cell)
 
 
-def _by_dtype(frame: pd.DataFrame) -> Variables:
-    """A categorical column is a category, and any other a number."""
+def _by_dtype(dtypes: Mapping[str, Any]) -> Variables:
+    """A column is a category if its dtype has usable levels, and otherwise a number."""
     variables = {}
-    for name, dtype in frame.dtypes.items():
+    for name, dtype in dtypes.items():
         levels = [str(level) for level in getattr(dtype, "categories", ())]
-        variables[str(name)] = Variable(str(name), str(name), codes={"": -1})
-        if 1 < len(levels) <= 100:
-            variables |= parse_variables({str(name): {"type": "category", "levels": levels}})
+        variables[name] = Variable(name, name, codes={"": -1})
+        with contextlib.suppress(ValueError):
+            variables |= parse_variables({name: {"type": "category", "levels": levels}})
     return variables
