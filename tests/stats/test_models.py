@@ -174,7 +174,7 @@ def test_sites_that_mean_different_things_are_stopped(study, rows):
         own = rows.assign(sex=rows.sex.cat.reorder_categories(["f", "m"])) if peer.index else rows
         stats.glm(peer, own, "cost ~ sex")
 
-    all_raise(study.outcomes(script), lcc.ClusterError, "glm with the arguments and levels")
+    all_raise(study.outcomes(script), lcc.ClusterError, "gave glm different arguments")
     text = study.outcomes(lambda peer: stats.glm(peer, rows.astype({"sex": str}), "cost ~ sex"))
     all_raise(text, TypeError, "'sex' holds no numbers")
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from torch_lcc.errors import UnsupportedError, check_count
+from torch_lcc.errors import SiteError, UnsupportedError, check_count
 from torch_lcc.files import read_typed
 from torch_lcc.protocol.analysis.analyses import Need, needs_of
 from torch_lcc.protocol.analysis.formulas import parse_formula
@@ -161,10 +161,14 @@ def _run(
                 "2 to 100 levels that differ by more than case, and are the same at every site."
             )
     rows = clean(frame, used, analysis.needs)
-    # The sites' calls then differ unless they all mean the same.
     meaning = json.dumps([terms, min_cell, [(name, x.levels) for name, x in used.items()]])
-    digest = hashlib.sha256(meaning.encode()).hexdigest()[:12]
-    peer.all_reduce({f"{analysis.name} with the arguments and levels {digest}": 0})
+    digest = int(hashlib.sha256(meaning.encode()).hexdigest()[:12], 16)
+    (total,) = peer.all_reduce({f"{analysis.name}: digest of the arguments": digest}).values()
+    if total != digest * len(peer.sites):
+        raise SiteError(
+            f"the sites gave {analysis.name} different arguments, min_cell or levels. Every "
+            "category needs the same levels, in the same order."
+        )
     return run_analysis(peer, analysis, rows, min_cell)
 
 
