@@ -150,6 +150,13 @@ def test_anything_else_is_refused(right):
         parse_formula(f"died ~ {right}", VARIABLES, response=True)
 
 
+def test_a_transform_is_not_mixed_up_with_a_variable_of_its_name():
+    plan = AnalysisPlan({"variables": {name: {"type": "number"} for name in ("t", "log(t)")}})
+    assert len(parse_formula("`log(t)` + sqrt(t)", plan.variables, response=False).terms) == 3
+    with pytest.raises(ValueError, match=r"'log\(t\)' is also a variable's name"):
+        parse_formula("`log(t)` + log(t)", plan.variables, response=False)
+
+
 def test_a_damaged_plan_is_read_or_refused_and_an_agreement_keeps_what_is_read():
     agreement, accepted = read_agreement(STORED / "planned.toml"), 0
     for seed in range(600):

@@ -136,7 +136,9 @@ class _Reader:
             if bool(variable.levels) != (function == "C"):
                 kind = "category" if variable.levels else "number"
                 raise ValueError(f"{function}() cannot take {variable.name!r}, which is a {kind}")
-        return Factor(variable, transform)
+        if (name := str(factor := Factor(variable, transform))) in self._variables and transform:
+            raise ValueError(f"{name!r} is also a variable's name; rename that variable")
+        return factor
 
     def _product(self) -> list[Term]:
         terms = self._term()
