@@ -65,6 +65,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (LCCError, ValueError, OSError, ImportError) as error:
         print(f"torch-lcc: error: {error}", file=sys.stderr)
         return 1
+    except KeyboardInterrupt:
+        print("torch-lcc: interrupted", file=sys.stderr)
+        return 130
     return 0
 
 
