@@ -6,6 +6,7 @@ import json
 import re
 import threading
 from html.parser import HTMLParser
+from unittest.mock import Mock
 from xml.etree import ElementTree
 
 import numpy as np
@@ -19,7 +20,7 @@ from tests.studies.running import _in_thread
 from tests.timing import LONG
 from torch_lcc import cli
 from torch_lcc.protocol.analysis.plan import parse_plan
-from torch_lcc.stats import report
+from torch_lcc.stats import cleaning, report
 
 PLAN, NAMES = STORED / "plan.toml", ("baseline", "risk", "hazard", "curves")
 
@@ -146,6 +147,17 @@ def test_a_failure_is_named_and_replaces_an_earlier_result(tmp_path, files, caps
         assert main(*command) == (name == "Methods")
     assert "Methods.csv is not from an earlier report" in capsys.readouterr().err
     assert {path.name for path in tmp_path.glob("*.csv")} == {"b.csv", "Methods.csv"}
+
+
+def test_an_interrupt_ends_a_command_in_one_line(files, capsys, monkeypatch):
+    monkeypatch.setattr(cleaning, "read_sheet", Mock(side_effect=KeyboardInterrupt))
+    assert main("check", PLAN, files[0]) == 130
+    assert capsys.readouterr().err == "torch-lcc: interrupted\n"
+
+
+def test_a_plan_in_place_of_an_agreement_is_named(capsys):
+    assert main("explain", PLAN) == 1
+    assert "it is a plan. Put it in an agreement" in capsys.readouterr().err
 
 
 def test_a_cell_is_no_formula_where_a_semicolon_starts_one():

@@ -51,6 +51,8 @@ def parse(text: str) -> Agreement:
             f"it has version {version!r:.40} and this torch_lcc reads versions 1 and 2. If it is "
             "newer, upgrade torch_lcc"
         )
+    if "variables" in terms and "address" not in terms:
+        raise ValueError("it is a plan. Put it in an agreement with `torch-lcc agree --plan`")
     if ("relay" if version == 1 else "coordinator") in terms:
         raise ValueError("version 1 has a coordinator, and version 2 a relay")
     _check_keys(terms, "it", [*_REQUIRED, *_KEYS[version][0]], _KEYS[version][1])
