@@ -123,9 +123,10 @@ class Table(Analysis):
 
 
 _FITTING = (
-    "the counts of rows, of those left out and of each term's levels; each number's mean and "
-    "spread, and the count and mean of its rows on either side of that mean; and the likelihood "
-    f"with its first two derivatives, at up to {MOST_ITERATIONS} sets of coefficients"
+    "the counts of rows, of those left out, of each outcome and of each term's levels, in a model "
+    "of categories alone by outcome too; each number's mean and spread, and the count and mean of "
+    "its rows on either side of that mean; and the likelihood with its first two derivatives, at "
+    f"up to {MOST_ITERATIONS} sets of coefficients"
 )
 
 
@@ -162,7 +163,8 @@ class Glm(Analysis):
     def releases(self) -> str:
         scores = f"; and histograms of the fitted scores, in {BINS} bins for each outcome"
         robust = "; the products of the rows' scores"
-        return _FITTING + robust * self.robust + scores * (self.family == "binomial")
+        offset = "; the sum of the offsets" * bool(self.offset)
+        return _FITTING + offset + robust * self.robust + scores * (self.family == "binomial")
 
 
 class Cox(Analysis):
@@ -189,7 +191,7 @@ class Cox(Analysis):
 
     @property
     def releases(self) -> str:
-        return f"the count of events, {_FITTING}. No event time or risk set leaves a site"
+        return f"{_FITTING}. No event time or risk set leaves a site"
 
 
 class Survival(Analysis):
