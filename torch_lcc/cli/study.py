@@ -47,11 +47,19 @@ def register(add: Callable[..., argparse.ArgumentParser]) -> None:
         "--privacy",
         type=int,
         metavar="N",
-        help="default: 1, or half the sites if they host workers",
+        help="workers that may collude (default: 1, or half the sites if they host workers)",
     )
-    for name in ("stragglers", "adversaries", "absent"):
-        agree.add_argument(f"--{name}", type=int, default=0, metavar="N", help="default: 0")
-    agree.add_argument("--rate", type=float, default=1.0, help="rows in a step (default: 1, all)")
+    for name, who in {
+        "stragglers": "slow or dead workers that a sum survives",
+        "adversaries": "lying workers that a sum survives",
+        "absent": "sites that a coordinator's step may do without",
+    }.items():
+        agree.add_argument(
+            f"--{name}", type=int, default=0, metavar="N", help=f"{who} (default: 0)"
+        )
+    agree.add_argument(
+        "--rate", type=float, default=1.0, help="the fraction of rows in a step (default: 1)"
+    )
     agree.add_argument("--columns", nargs="+", metavar="NAME", help="the model's inputs, in order")
     agree.add_argument(
         "--min-bits", type=int, choices=BITS, help="the fewest for peers' gradients (default: 26)"

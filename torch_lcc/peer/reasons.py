@@ -13,7 +13,7 @@ from torch_lcc.protocol.relayed import Progress
 from torch_lcc.protocol.text import quote
 from torch_lcc.rounds.report import FederatedReport
 
-RESUME = "Start the script again at every site, from checkpoints of the same step."
+RESUME = "Start again at every site; if you train, from checkpoints of the same step."
 STEPS = (
     "Every site must take the same number of steps. Epochs differ in length where sites have "
     "different numbers of rows, so count steps, as with a trainer's max_steps."

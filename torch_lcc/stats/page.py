@@ -155,7 +155,8 @@ def _summary(result: Result, min_cell: int) -> Iterator[str]:
         yield f"Log-rank test: {test}, p {'= ' * (p >= 0.001)}{_p(p)}."
         yield f"It uses {figures['log_rank_intervals']} of the times: those that the curves share."
     elif "group" in result.table and result.table.group.nunique() > 1:
-        yield "There is no log-rank test, since the curves share no time with events that is shown."
+        yield f"There is no log-rank test. It needs two groups of {min_cell} rows or more, and a"
+        yield "time with events that their curves all show."
 
 
 def _regression(body: Element, analysis: Analysis, result: Result) -> None:
