@@ -29,6 +29,10 @@ def column(table: Any, place: int) -> Any:
 
 def values(column: Any) -> Array:
     """A column as an array. A missing number is NaN, and any other missing cell None or NaT."""
+    if hasattr(column, "iloc") and hasattr(getattr(column.dtype, "pyarrow_dtype", 0), "value_type"):
+        column = column.array.__arrow_array__()  # pandas would make objects of an encoded one.
+    if _is_arrow(column) and hasattr(column.type, "index_type"):
+        column = column.cast(column.type.value_type)  # A null would become one of the values.
     if not hasattr(column, "iloc"):
         return np.asarray(column)
     dtype = getattr(getattr(column.dtype, "categories", None), "dtype", column.dtype)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 import torch
 from torch import nn
@@ -39,6 +40,13 @@ FRAMES = {
     "categories": lambda table: table.astype("category"),
     "polars": pl.from_pandas,
     "arrow": pa.Table.from_pandas,
+    "arrow dictionaries": lambda table: pa.Table.from_pandas(table.astype("category")),
+    "pandas on those": lambda table: FRAMES["arrow dictionaries"](table).to_pandas(
+        types_mapper=pd.ArrowDtype
+    ),
+    "arrow runs": lambda table: pa.table(
+        {name: pc.run_end_encode(pa.array(x)) for name, x in table.items()}
+    ),
 }
 
 

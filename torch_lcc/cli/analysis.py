@@ -28,9 +28,7 @@ def register(add: Callable[..., argparse.ArgumentParser]) -> None:
     run.add_argument("file", type=Path, help="the agreement; with --local, the plan")
     who = run.add_mutually_exclusive_group(required=True)
     who.add_argument("--key", type=Path, help="this site's own key file")
-    who.add_argument(
-        "--local", action="store_true", help="try a plan here: each file is a site"
-    )
+    who.add_argument("--local", action="store_true", help="try a plan here: each file is a site")
     run.add_argument("--data", required=True, type=Path, nargs="+", metavar="FILE")
     run.add_argument("--out", required=True, type=Path, metavar="FOLDER", help="for the report")
     run.add_argument(
