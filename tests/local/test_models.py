@@ -6,6 +6,7 @@ import logging
 import threading
 import warnings
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -17,7 +18,7 @@ import torch_lcc as lcc
 from tests.helpers import error
 from tests.peer.running import Peers, identical, training
 from tests.privacy.test_clipping import noiseless  # noqa: F401 - a fixture
-from tests.studies.running import Files, pooled, rows, said, sites_for, study
+from tests.studies.running import Files, pooled, rows, said, sites_for, study, worst_error
 from tests.timing import LONG
 from torch_lcc.local.model import snapshot
 
@@ -294,3 +295,25 @@ def test_local_sites_still_compute_at_once_and_leave_the_generator_alone_when_th
         armed.append(True)
         assert federation.loss(net).isfinite()
     assert not caplog.records
+
+
+@pytest.mark.parametrize("number", [np.float32, np.float64, torch.tensor])
+def test_a_layers_setting_is_compared_in_any_type_of_number(tmp_path, number):
+    def make(slope):
+        return nn.Sequential(nn.Linear(4, 3), nn.LeakyReLU(slope))
+
+    net, data = make(0.1), rows([5, 5])
+    sites = sites_for(net, data)
+    sites["basel"] = sites_for(make(number(0.1)), data)["basel"]
+    with study(tmp_path / "alike", sites) as federation:
+        assert worst_error(federation, net, data) < 1e-5
+    sites["basel"] = sites_for(make(number(0.9)), data)["basel"]
+    with pytest.raises(lcc.ClusterError, match=r"negative_slope=0\.9"), study(tmp_path, sites):
+        pass
+
+
+def test_an_embedding_with_max_norm_may_have_a_size_of_numpys(tmp_path):
+    net = nn.EmbeddingBag(np.int64(5), 3, max_norm=9)
+    data = {name: (torch.randint(5, (4, 2)), torch.randint(3, (4,))) for name in "ab"}
+    with study(tmp_path, sites_for(net, data)) as federation:
+        assert worst_error(federation, net, data) < 1e-5

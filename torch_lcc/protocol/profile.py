@@ -10,8 +10,9 @@ import hashlib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -149,8 +150,10 @@ def _setting(value: object) -> str:
     if isinstance(value, tuple | list):
         parts = [_setting(part) for part in value]
         return parts[0] if len(set(parts)) == 1 else f"({', '.join(parts)})"
+    if getattr(value, "ndim", 1) == 0 and not isinstance(value, nn.Parameter):
+        value = cast(Any, value).item()
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return f"{value:.9g}"
+        return f"{value:.9g}" if float(value).is_integer() else str(np.float32(value))
     return str(value) if isinstance(value, str | bool | None) else ""
 
 
