@@ -317,3 +317,12 @@ def test_an_embedding_with_max_norm_may_have_a_size_of_numpys(tmp_path):
     data = {name: (torch.randint(5, (4, 2)), torch.randint(3, (4,))) for name in "ab"}
     with study(tmp_path, sites_for(net, data)) as federation:
         assert worst_error(federation, net, data) < 1e-5
+
+
+def test_a_layer_keeps_its_mode_under_two_parents_that_differ_in_theirs(tmp_path):
+    shared, data = nn.Dropout(1.0), rows([5, 5])
+    net = nn.Sequential(*(nn.Sequential(shared, nn.Linear(4, n)) for n in (4, 3)))
+    net[1].eval(), net[0].train()
+    with study(tmp_path, sites_for(net, data)) as federation:
+        x, y = pooled(data)
+        assert error(federation.loss(net), F.cross_entropy(net(x), y)) < 1e-6

@@ -119,7 +119,8 @@ def with_weights(net: nn.Module, call: QueryCall, weights: Sequence[Tensor]) -> 
     Modes come first, since a layer's `train` may change its weights, as LoRA's merging does.
     """
     net = copy_of(net)
-    for module, mode in zip(list(net.modules()), call.modes or "", strict=True):
+    pairs = list(zip(net.modules(), call.modes or "", strict=True))
+    for module, mode in pairs + pairs[1:]:  # Twice, since a later parent may share a layer.
         if module is net or module.training != (mode == "1"):
             module.train(mode == "1")
             module.training = mode == "1"
