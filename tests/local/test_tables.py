@@ -203,3 +203,13 @@ def test_standardize_centres_timestamps_in_full_also_after_a_checkpoint():
     assert pickle.loads(pickle.dumps(layer))(x).shape == x.shape
     with pytest.raises(lcc.RangeError, match=r"column 0 does not fit torch\.float16"):
         lcc.nn.Standardize(2).half().fit(Moments(None, x[0].double(), x[1]))
+
+
+@pytest.mark.parametrize("parts", [lambda x: (x,), lambda x: [x, x, x], lambda x: (x, [0] * 9)])
+def test_parts_of_rows_that_are_no_pair_are_warned_of(parts):
+    with pytest.warns(UserWarning, match="as a Dataset.*TensorDataset"):
+        lcc.Site(data=parts(torch.randn(9, 4)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        lcc.Site(data=torch.randn(9, 4, 4).unbind())
+        lcc.Site(data=[(torch.randn(4), 0)] * 3)

@@ -8,7 +8,7 @@ import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
+from torch_lcc.errors import warn
 from torch_lcc.field.arrays import as_tensor, is_table, unmasked
 from torch_lcc.field.primes import Shape
 from torch_lcc.protocol.agreement import Agreement
@@ -75,7 +76,7 @@ class Data(ABC):
 
     @abstractmethod
     def inputs(self) -> Iterator[Tensor]:
-        """Every input row as it is stored, a chunk at a time. Raises `Unfit` if there are none."""
+        """Every input row as it is stored, a chunk at a time, or `Unfit` if items lack one."""
 
     def readable(self, copies: int = 1) -> Iterator[Any]:
         """For each row that can be read, a batch of so many copies of it."""
@@ -185,8 +186,11 @@ def _collate(items: list[Any]) -> Any:
 
 def is_pair(data: object) -> bool:
     """Whether a site's data is a pair of inputs and targets."""
-    pair = isinstance(data, tuple | list) and len(data) == 2
-    return pair and all(is_table(x) or hasattr(x, "shape") for x in cast(Any, data))
+    return isinstance(data, tuple | list) and len(data) == 2 and all(map(_is_array, data))
+
+
+def _is_array(x: object) -> bool:
+    return is_table(x) or hasattr(x, "shape")
 
 
 def check_form(data: Any) -> None:
@@ -210,6 +214,11 @@ def check_form(data: Any) -> None:
         raise TypeError(
             "data must be a map-style Dataset, or a pair (inputs, targets) of tensors, arrays or "
             f"DataFrames; got {type(data).__name__}. The site draws its own batches."
+        )
+    elif isinstance(data, tuple | list) and len(data) < 5 and any(map(_is_array, data)):
+        warn(
+            "data is no pair of tensors, arrays or DataFrames, so it is read as a Dataset, with "
+            "each entry as one row. If each has a part of every row, give a TensorDataset."
         )
     if len(data[0] if is_pair(data) else data) == 0:
         raise ValueError("data must have at least one row")
