@@ -110,6 +110,8 @@ def test_any_edit_changes_the_fingerprint(text, old, new):
             "entry 2 of workers has the unknown key 'rate'.*above",
         ),
         ("absent = 0", "", "lacks absent"),
+        ('address = "', 'address = "https://', "must be HOST:PORT"),
+        ('address = "', 'address = "a..', "must be HOST:PORT"),
         ("absent = 0", "absent = 1", "two sites or more"),
         ("privacy = 1", "privacy = true", "privacy must be an integer"),
         ("privacy = 1", "privacy = 0", "privacy must be at least 1"),

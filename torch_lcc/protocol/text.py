@@ -1,9 +1,11 @@
 """Checking names and addresses that people write, and the JSON that other parties send."""
 
+import re
 import unicodedata
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+_HOST = re.compile(r"[^\s/@.]{1,63}(\.[^\s/@.]{1,63})*\.?")
 
 
 def normal(text: str) -> str:
@@ -54,8 +56,8 @@ Address = tuple[str, int]
 
 def parse_address(text: str) -> Address:
     """The host and port in `HOST:PORT`."""
-    host, colon, port = str(text).rpartition(":")
-    if not (colon and host and port.isdecimal() and int(port) < 65536):
+    host, _, port = str(text).rpartition(":")
+    if not (_HOST.fullmatch(host) and port.isdecimal() and int(port) < 65536):
         raise ValueError(f"an address must be HOST:PORT, got {text!r:.100}")
     return host.strip("[]"), int(port)
 
@@ -67,5 +69,5 @@ def format_address(address: Address) -> str:
 
 
 def quote(text: object) -> str:
-    """A peer's words, made safe for a log or an error: short, on one line, without controls."""
+    """Another party's words, made safe for a log or an error: short, on one line, without controls."""
     return repr(str(text)[:300])
