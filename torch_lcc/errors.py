@@ -92,6 +92,6 @@ def check_count(name: str, value: object, least: int = 0, most: int | None = Non
 
 def check_timeout(timeout: float) -> float:
     """Return a timeout in seconds, or raise an error unless it is a positive number."""
-    if not isinstance(timeout, int | float) or not 0 < timeout < math.inf:
+    if not isinstance(timeout, numbers.Real) or not 0 < float(timeout) < math.inf:
         raise ValueError(f"timeout must be a positive number of seconds, got {timeout!r}")
-    return timeout
+    return float(timeout)

@@ -79,6 +79,8 @@ def _require_private(path: Path) -> None:
 def read_key(path: Path) -> str:
     """The private key in a party's `.key` file, as PEM."""
     try:
+        if path.suffix == ".pub":
+            raise ClusterError(f"{path} is a public identity; give this party's .key file")
         private_key = str(read_private(path, KEY_FORMAT, KEY_VERSION)["private_key"])
         parse_private(private_key)
     except (

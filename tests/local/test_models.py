@@ -326,3 +326,10 @@ def test_a_layer_keeps_its_mode_under_two_parents_that_differ_in_theirs(tmp_path
     with study(tmp_path, sites_for(net, data)) as federation:
         x, y = pooled(data)
         assert error(federation.loss(net), F.cross_entropy(net(x), y)) < 1e-6
+
+
+def test_a_loss_needs_a_model(tmp_path):
+    with study(tmp_path, sites_for(net := nn.Linear(4, 3), rows([5, 5]))) as federation:
+        with pytest.raises(TypeError, match=r"net must be an nn\.Module, got None"):
+            federation.loss(None)
+        assert federation.loss(net).isfinite()

@@ -6,6 +6,7 @@ import unicodedata
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import torch_lcc as lcc
@@ -222,3 +223,8 @@ def test_differential_privacy_is_part_of_the_agreement(private, capsys):
 def test_bad_terms_of_privacy_are_named(private, old, new, words):
     with pytest.raises(ValueError, match=words):
         document.parse(private.replace(old, new))
+
+
+def test_an_identity_is_not_taken_for_a_key(text):
+    with pytest.raises(lcc.ClusterError, match=r"public identity; give this party's \.key"):
+        lcc.Federation("study.toml", key="hq.pub", timeout=np.int64(30))

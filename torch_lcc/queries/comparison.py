@@ -17,7 +17,8 @@ T = TypeVar("T")
 FAILED = (
     "some site's computation raised an error, or gave NaN or infinity. Only that site's own "
     "terminal says which and why, since the cause may reveal its rows. The model is unchanged. "
-    "Common causes are a blank cell, weights that have diverged, and BatchNorm on one row."
+    "Common causes are a blank cell, weights that have diverged, BatchNorm on one row, and a sum "
+    "that needs the model and was not given it."
 )
 
 
