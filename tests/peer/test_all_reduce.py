@@ -17,7 +17,7 @@ def test_every_site_gets_the_sum_as_the_kind_of_thing_that_it_gave(study):
             "count": n,
             "mean": n / 3,
             "array": np.arange(3, dtype=np.float32) * n,
-            "list": [0.1 * n, 1],
+            "list": [0.1 * n, torch.ones((), requires_grad=True)],
             "flags": torch.tensor([True, n == 1]),
             "half": torch.tensor(60000, dtype=torch.float16),
             "numpy": np.int32(n),

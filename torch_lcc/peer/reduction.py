@@ -20,6 +20,7 @@ from torch_lcc.protocol.terms import Values
 from torch_lcc.protocol.text import normal
 from torch_lcc.queries.base import Summand
 from torch_lcc.queries.named_sum import BARE, Outputs, as_real, by_key, results_of, segments_of
+from torch_lcc.torch_internals import pytree
 
 _CALL = Call("all_reduce", "all_reduce")
 _FEW = 1 << 10
@@ -40,8 +41,7 @@ class Reductions:
     def run(self, value: Any) -> Any:
         named = isinstance(value, Mapping)
         given = dict(value) if named else {BARE: value}
-        # Torch would read a list of Python's floats as float32.
-        own = {k: np.asarray(x) if isinstance(x, list | tuple) else x for k, x in given.items()}
+        own = {k: _array(x) if isinstance(x, list | tuple) else x for k, x in given.items()}
         tensors = by_key(own if named else own[BARE])
         self._require_allowed(list(tensors))
         self._sums.journal.source = Reduction(self._reduce, tensors)
@@ -126,6 +126,11 @@ class Reductions:
             self._sums.tell(
                 f"releases {name!r} outside the privacy budget: epsilon does not cover it"
             )
+
+
+def _array(values: Any) -> Any:
+    """Torch would read Python's floats as float32, and NumPy refuses a tensor with a gradient."""
+    return np.asarray(pytree.tree_map_only(Tensor, Tensor.tolist, values))
 
 
 def _like(given: object, total: Tensor) -> Any:
