@@ -247,3 +247,17 @@ def test_mistakes_raise_at_every_site(study, options, words):
         lambda peer: training(net, data, **{"steps": 6, **options[peer.index]})(peer)
     )
     all_raise(outcomes, (lcc.LCCError, ValueError, TypeError), words)
+
+
+def test_steps_that_no_optimizer_takes_are_warned_of(study):
+    net = mlp()
+
+    def script(peer):
+        peer.synchronize(own := copy.deepcopy(net), every=2)
+        for _ in range(4):
+            own(torch.ones(1, 4)).sum().backward()
+            own[0].bias.data -= own[0].bias.grad
+
+    with pytest.warns(UserWarning, match="no torch.optim.Optimizer has stepped") as caught:
+        study.run(script)
+    assert len(caught) == 3

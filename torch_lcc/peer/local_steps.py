@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_lcc.errors import check_count, warn
+from torch_lcc.local.changes import limited_tables
 from torch_lcc.local.criteria import widened
 from torch_lcc.peer import optimizers
 from torch_lcc.peer.methods import EveryStep, Method, set_gradient
@@ -87,9 +88,11 @@ class LocalSteps(Method):
         # The outermost optimizer that is stepping; and the scale of a step that will be skipped.
         self._stepping: tuple[Optimizer, str] | None = None
         self._skipping: float | None = None
+        self._watching = True
 
     def end_pass(self, weight: float, scale: float | None) -> None:
         """A step that the scaler will skip is counted now, since no optimizer may tell of it."""
+        self._warn_if_moved_by_hand()
         self._begin()
         self._weight, earlier, self._corrected = weight, self._skipping, set()
         self._skipping = scale if scale is not None and self._overflowed() else None
@@ -196,6 +199,19 @@ class LocalSteps(Method):
         start.update({k: p.detach().clone() for k, p in values.items() if k not in start})
         pooling.model.lookups.before.clear()  # What they shrank is part of the round's change.
         pooling.held = set(start)
+
+    def _warn_if_moved_by_hand(self) -> None:
+        """Only until an optimizer has stepped. A `max_norm` moves its table in a forward pass."""
+        if not self._watching or self._round.moved or self._expected:
+            return
+        trained, tables = self.pooling.trained, limited_tables(self.pooling.model.net).values()
+        moved = (trained[k] for k, x in self._round.start.items() if not trained.get(k, x).equal(x))
+        if set(map(id, moved)) - {id(table.weight) for table in tables}:
+            self._watching = False
+            warn(
+                "the weights have changed, but no torch.optim.Optimizer has stepped. every= counts "
+                "such steps, so each site trains alone. Update the weights with an optimizer."
+            )
 
     def _correct(self, name: str, p: Tensor, scale: float) -> None:
         """Note this site's own gradient, then add the sites' last mean less its own."""
