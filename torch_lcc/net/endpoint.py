@@ -148,7 +148,7 @@ class Endpoint(ABC):
     def _read(self) -> Reader:
         while True:
             header = yield from frames.read_header()
-            # Until the welcome, it is not known whether this peer may see what is kept here.
+            # Until the welcome, it is not known whether the listener may see what is kept here.
             if header.kind != Kind.BYE and (header.kind == Kind.WELCOME) == self.welcomed:
                 raise ValueError(f"a frame of kind {header.kind} came out of turn")
             if header.meta_bytes > self._max_meta_bytes:

@@ -89,7 +89,7 @@ def listen(address: str, own: bool) -> socket.socket:
 
 
 def rank_in_study(agreement: Agreement, certificate: bytes) -> int:
-    """The rank of the key that a peer proved to hold, or of the worker that it hosts; else -1."""
+    """The rank of the key that a party proved to hold, or of the worker that it hosts; else -1."""
     try:
         found = x509.load_der_x509_certificate(certificate)
         key, name = found.public_key(), found.subject.rfc4514_string()

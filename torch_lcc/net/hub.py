@@ -47,7 +47,7 @@ class Gate(Protocol):
     def context(self) -> tls.Context: ...
 
     def rank_of(self, certificate: bytes) -> int:
-        """The rank of a peer that TLS has authenticated, or one that no member has."""
+        """The rank of a party that TLS has authenticated, or one that no member has."""
 
     def refusal(self, rank: int, hello: dict[str, Any]) -> str | None:
         """Why this greeting is not good enough, beyond what the roster checks."""

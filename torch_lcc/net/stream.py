@@ -81,7 +81,7 @@ class Stream:
                 self._tls.handshake()
             return self._send()
         except ConnectionError:
-            while self.receive():  # A peer that hung up may have said why first.
+            while self.receive():  # A party that hung up may have said why first.
                 pass
             raise
 
@@ -141,7 +141,7 @@ class Stream:
         return True
 
     def hung_up(self) -> bool:
-        """After a farewell: send what is left, discard what comes, and say if the peer closed."""
+        """After a farewell: send what is left, discard what comes, and say if the link closed."""
         try:
             while self._send() and not self.drained:
                 pass
@@ -162,7 +162,7 @@ class Stream:
 
 
 def linger(streams: Iterable[Stream], seconds: float) -> None:
-    """Wait for peers to act on a farewell. Closing, or ending the process, could still lose it."""
+    """Wait until a farewell is acted on. Closing, or ending the process, could still lose it."""
     deadline = clock.now() + seconds
     while (streams := [s for s in streams if not s.hung_up()]) and clock.now() < deadline:
         time.sleep(0.001)

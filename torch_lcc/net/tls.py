@@ -34,7 +34,7 @@ _FOREIGN = ("certificate", "unknown ca", "alert decrypt error")
 
 
 class TlsError(OSError):
-    """The peer was refused, refused us, or sent what is not TLS."""
+    """The other end was refused, refused us, or sent what is not TLS."""
 
     @property
     def foreign(self) -> bool:
@@ -83,7 +83,7 @@ def context(server: bool, authorities: str, certificate: str, private_key: str) 
 
 
 class Channel:
-    """One end of a TLS session. `pending` says whether `take` may have bytes for the peer.
+    """One end of a TLS session. `pending` says whether `take` may have bytes to send.
 
     A second thread may send, if both hold `lock` to `encrypt` and `take`. `records` counts those.
     """
@@ -101,7 +101,7 @@ class Channel:
 
     @property
     def certificate(self) -> bytes:
-        """The peer's, in DER."""
+        """The other end's, in DER."""
         found = self._connection.get_peer_certificate()
         return crypto.dump_certificate(crypto.FILETYPE_ASN1, found) if found else b""
 
@@ -130,7 +130,7 @@ class Channel:
         with self:
             self._connection.sendall(data)
             return
-        raise TlsError("the peer left a handshake message unfinished")
+        raise TlsError("the other end left a handshake message unfinished")
 
     def decrypt(self, wanted: memoryview, more: Iterator[memoryview]) -> memoryview:
         """Fill `wanted`, then each buffer of `more`. Returns the part that is still wanted."""
@@ -216,8 +216,8 @@ def context_in_study(member: Membership) -> Context:
     """
     agreement, server = member.agreement, member.rank == LISTENER
     dialling = agreement.sites if agreement.hosted else agreement.parties[1:]
-    peers = dialling if server else [agreement.listener]
-    anchors = [issue(_authority(p), p.public_key, _authority(p), member.key) for p in peers]
+    others = dialling if server else [agreement.listener]
+    anchors = [issue(_authority(p), p.public_key, _authority(p), member.key) for p in others]
     name = OWNER_NAME if server else HOSTED_NAME if member.hosted else "party"
     own = issue(name, member.party.public_key, _authority(member.party), member.key)
     settings = context(server, "".join(anchors), own, member.private_key)

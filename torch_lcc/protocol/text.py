@@ -69,5 +69,5 @@ def format_address(address: Address) -> str:
 
 
 def quote(text: object) -> str:
-    """Another party's words, made safe for a log or an error: short, on one line, without controls."""
+    """Another party's words, safe for a log or an error: short, on one line, without controls."""
     return repr(str(text)[:300])
