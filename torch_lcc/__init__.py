@@ -1,6 +1,6 @@
 """Train PyTorch models on machines you do not trust, with Lagrange coded computing.
 
-`__all__` is the whole public interface; the subpackages are internal.
+`__all__` and `stats` are the whole public interface; the other subpackages are internal.
 """
 
 import importlib

@@ -103,7 +103,7 @@ class Criterion:
         ] == "batchmean" else losses.numel()
 
     def value(self, net: nn.Module, outputs: Any, y: Tensor) -> Tensor:
-        """What it returns."""
+        """The criterion's own mean or sum."""
         loss: Tensor = self.given(outputs, y)
         return loss
 
@@ -115,7 +115,7 @@ class Criterion:
         return loss + torch.where(wrong, torch.nan, 0.0)
 
     def learn(self, net: nn.Module, batches: Iterable[Any]) -> str | None:
-        """Find its reduction, where that is not known. Returns what state it would lose."""
+        """Find its reduction, where that is not known. Returns the name of any state it keeps."""
         return None
 
     def check(self, net: nn.Module, batch: Any) -> Callable[[Any], None]:

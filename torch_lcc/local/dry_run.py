@@ -116,7 +116,7 @@ def check_cells(local: Local, data: Data) -> None:
         found = [f"{count:,} in {name}" for name, count in blanks.most_common(_MOST_BLANKS)]
         local.tell(
             f"has blank or infinite cells, on which its loss is not finite: {', '.join(found)}. "
-            "Fill them or drop their rows; a Standardize layer takes blank inputs for the mean."
+            "Fill them or drop their rows; a Standardize layer puts the mean in a blank input."
         )
     labels = Extent.of([data.y]) if isinstance(data, Table) else None
     for place, extent in enumerate((local.extent, labels)):

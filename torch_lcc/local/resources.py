@@ -68,7 +68,7 @@ class Local:
             with self.checking("its data cannot be read"):
                 self.data = read(resources.data, self.agreement, resources.collate, indices)
             if self.data.notes:
-                tell(f"tells nobody that {'; '.join(self.data.notes)}")
+                tell(f"notes, on this terminal only, that {'; '.join(self.data.notes)}")
             if self.agreement.dp is None:  # With it, nothing that is refused may depend on a row.
                 self.check_rows(self.data)
 

@@ -34,7 +34,7 @@ class Method(ABC):
         """An optimizer is about to step on these of the shared parameters."""
 
     def after_step(self, optimizer: Optimizer) -> None:  # noqa: B027 - optional
-        """It has."""
+        """An optimizer has stepped."""
 
     def finish(self) -> None:  # noqa: B027 - optional
         """Nothing more will be pooled."""

@@ -65,7 +65,7 @@ class Pooling:
         return self._projections.compared
 
     @property
-    def compared(self) -> dict[str, Tensor]:
+    def to_compare(self) -> dict[str, Tensor]:
         """What every sum compares: all that trains, and small buffers that are not averaged."""
         values, others = self.model.starting_values(), self.model.buffers.keys() - self._averaged
         small = {name: x for name, x in values.items() if name in others and x.numel() <= _SMALL}
@@ -75,7 +75,7 @@ class Pooling:
         """Warn if the last update, or what the script did after it, has set the sites apart."""
         self.model.lookups.undo()
         try:
-            self._projections.compare_again(self.compared, reasons.ENDING)
+            self._projections.compare_again(self.to_compare, reasons.ENDING)
         except WeightsError as error:
             warn(
                 f"the sites end with different weights, most in {error.tensor!r}. If each has "
@@ -130,7 +130,7 @@ class Pooling:
         except ValueError as error:
             self._failure = str(error)
         riding = [clamped.squares(segments, own or ())] if clamped else []
-        riding.append(self._projections.measure(self.compared | (start or {})))
+        riding.append(self._projections.measure(self.to_compare | (start or {})))
         call = Call("gradient", f"{what.format(self._name)} {self.step + 1}")
         everything = [*segments, *(segment for segment, _ in riding)]
         # At the same weights, an interrupted step's batch is as good as this one.

@@ -155,7 +155,7 @@ class Models:
 
         def compare() -> None:
             for model in models:
-                if model.pooling.compared:
+                if model.pooling.to_compare:
                     model.pooling.compare_last()
 
         finished = False
@@ -167,7 +167,7 @@ class Models:
             for model in models:
                 model.pooling.follow_model()
                 model.remove()
-            count = sum(len(model.pooling.compared) for model in models)
+            count = sum(len(model.pooling.to_compare) for model in models)
             self.sums.close(not finished, count, compare)
         for model in () if failed else models:
             model.warn_if_idle(1)

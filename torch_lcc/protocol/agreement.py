@@ -21,7 +21,7 @@ LISTENER = 0  # The rank of the coordinator or the relay.
 _MOST_ROWS = 1 << 32
 # Terms that count towards the fingerprint only where they are given, so that older ones hold.
 _IF_GIVEN = ("coordinator", "relay", "dp", "outside_budget", "min_bits", "analyses")
-# The sizes of field in which peers can sum gradients. The first needs the agreement's leave.
+# The sizes of field in which peers can sum gradients. 13 needs the agreement's `min_bits`.
 BITS = (13, 26, 39)
 
 
@@ -34,7 +34,7 @@ class DifferentialPrivacy:
         delta: The δ that goes with it. Keep it well below 1 / `rows`.
         clip: The largest L2 norm of one row's gradient.
         steps: How many requests for a gradient a site answers, retries included.
-        rows: A public, rough total of all sites' rows. The gradient is the sum over rate · rows.
+        rows: A public, rough total of all sites' rows. The noisy sum is divided by rate · rows.
         honest_sites: How many sites of any sum are trusted to add their part of the noise and keep
             it secret. By default all that a sum must have, less one.
         delay: Seconds after which sites reply. Without it, ε does not cover their timing.

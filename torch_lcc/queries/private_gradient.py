@@ -84,7 +84,7 @@ class PrivateGradient(LossQuery):
                 dry_run.check_cells(local, self.data)
                 dry_run.try_loss(local, self.data)
             except Unfit as trouble:
-                local.tell("tells nobody of this, and counts each row that fails as zero", trouble)
+                local.tell("counts each row that fails as zero, and tells no other party", trouble)
             dry_run.learn_criterion(local, next(self.data.made_up(), []))
             check_halves(local, self.data)
 

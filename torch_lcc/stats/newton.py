@@ -20,8 +20,10 @@ Likelihood = Callable[[Array], Callable[[Array], tuple[float, Array, Array]]]
 # A column is collinear if the earlier ones leave less than this of its information. The coordinates
 # change again if less than that is left of the first information, in some direction.
 _LEFT_BY_OTHERS, _FADED = 1e-11, 1e-6
-# A step's squared length: in standard errors, if it leads nowhere or is the last; in coordinates.
-_IDLE_STEP, _LAST_STEP, _ROUNDING = 1e-8, 1e-14, 1e-20
+# A step's squared length in standard errors: of one that may lead nowhere, and of the last.
+_IDLE_STEP, _LAST_STEP = 1e-8, 1e-14
+# A squared length in the coordinates, below which a step is only rounding.
+_ROUNDING = 1e-20
 
 
 class Fit(NamedTuple):
