@@ -25,10 +25,9 @@ from torch_lcc.net.roster import REFUSED, Roster, Status, log
 from torch_lcc.net.sockets import peer_host
 from torch_lcc.net.stream import Reader, cause_of, linger
 from torch_lcc.protocol import frames
+from torch_lcc.protocol.agreement import LISTENER
 from torch_lcc.protocol.frames import Header, Kind
 
-# The rank of the party that listens.
-_SELF = 0
 # Connections that have not yet shown a key.
 _MAX_STRANGERS = 256
 _STRANGER_SECONDS = 30
@@ -170,7 +169,7 @@ class Hub:
     def announce(self, rank: int, outcome: Outcome) -> None:
         """Tell the open requests that concern this rank. Call it on the hub's thread."""
         for mailbox, asked in self._mailboxes.items():
-            if rank in asked or rank == _SELF:
+            if rank in asked or rank == LISTENER:
                 mailbox.events.put(Event(rank, outcome))
 
     def set_aside(self, rank: int, reason: str) -> None:
@@ -219,7 +218,7 @@ class Hub:
                 try:
                     self._turn()
                 except MemoryError:
-                    self.announce(_SELF, Outcome.NO_ROOM)
+                    self.announce(LISTENER, Outcome.NO_ROOM)
             if self._farewell:
                 self._say_farewell()
         except Exception:
@@ -316,7 +315,7 @@ class Hub:
         cause = cause_of(error)
         if machine.is_out_of_memory(error):
             cause = f"the {self.roster.listener} ran out of memory"
-            self.announce(_SELF, Outcome.NO_ROOM)
+            self.announce(LISTENER, Outcome.NO_ROOM)
         # A study's worker keeps nothing, so its next process is as good as this one.
         replaceable = self.roster.in_study and link.rank in self.roster.workers and cause != LEFT
         if isinstance(error, Farewell) and not replaceable:

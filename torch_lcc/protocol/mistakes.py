@@ -3,15 +3,11 @@
 import bisect
 import contextlib
 import re
-import sys
 import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
-if sys.version_info >= (3, 11):
-    import tomllib
-else:
-    import tomli as tomllib
+from torch_lcc.protocol.document import tomllib
 
 # Keys of tables and places in lists, from the top.
 Place = tuple[str | int, ...]

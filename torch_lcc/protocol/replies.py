@@ -18,7 +18,6 @@ from torch_lcc.protocol.frames import view_of
 from torch_lcc.protocol.relayed import SLIP_BYTES
 from torch_lcc.protocol.request import SumRequest
 
-_KEY = 32
 _SLIP, _BODY = "slip", "reply"
 
 
@@ -29,7 +28,7 @@ def sealed_bytes(request: SumRequest, slips: int) -> int:
 
 def seal(secrets: Sequence[bytes], request: SumRequest, total: FieldTensor) -> Tensor:
     """A slip under each site's secret, then the ciphertext."""
-    reply, key = frames.allocate(sealed_bytes(request, len(secrets))), os.urandom(_KEY)
+    reply, key = frames.allocate(sealed_bytes(request, len(secrets))), os.urandom(sealing.KEY_BYTES)
     body = view_of(reply)[len(secrets) * SLIP_BYTES :]
     sealing.encrypt(key, _BODY, request.digest, view_of(words_of(total)), body)
     for site, secret in enumerate(secrets):
@@ -43,7 +42,7 @@ def open_reply(secret: bytes, request: SumRequest, reply: memoryview) -> FieldTe
 
     Raises `ValueError` unless the worker that has this secret made them for this very request.
     """
-    key, body = memoryview(bytearray(_KEY)), reply[SLIP_BYTES:]
+    key, body = memoryview(bytearray(sealing.KEY_BYTES)), reply[SLIP_BYTES:]
     sealing.decrypt(secret, _SLIP, request.digest, reply[:SLIP_BYTES], key, body)
     words = frames.allocate(request.reply_bytes)
     sealing.decrypt(bytes(key), _BODY, request.digest, body, view_of(words))

@@ -86,7 +86,7 @@ def link_key(worker: Party, fingerprint: str, notice: str) -> X25519PublicKey:
     return key
 
 
-def _cipher(secret: bytes, salt: bytes, digest: bytes, label: str = SHARE) -> AESGCM:
+def _cipher(secret: bytes, salt: bytes, digest: bytes, label: str) -> AESGCM:
     info = f"torch_lcc {label} 1\0".encode() + salt + digest
     return AESGCM(HKDFExpand(hashes.SHA256(), KEY_BYTES, info).derive(secret))
 

@@ -114,7 +114,7 @@ def _pooled(row: Shape, count: Tensor, first: Sequence[int], second: Sequence[in
 
 
 def _power_sums(
-    chunks: Iterable[Tensor], columns: int, names: Sequence[str] | None = None
+    chunks: Iterable[Tensor], columns: int, names: Sequence[str] | None
 ) -> list[NDArray[Any]]:
     """Each column's count, Σ x and Σ x² in fixed point, skipping NaN."""
     count, first, second = np.zeros(columns, np.int64), _Sum(columns), _Sum(columns)

@@ -15,8 +15,9 @@ from torch_lcc.protocol.analysis.analyses import MOST_ITERATIONS
 from torch_lcc.stats.results import AnalysisError, Pool
 from torch_lcc.tables import Array
 
-# For a site's columns, what gives its log-likelihood, score and information at some coefficients.
-Likelihood = Callable[[Array], Callable[[Array], tuple[float, Array, Array]]]
+# A site's log-likelihood, score and information at some coefficients; and that, from its columns.
+Parts = Callable[[Array], tuple[float, Array, Array]]
+Likelihood = Callable[[Array], Parts]
 # A column is collinear if the earlier ones leave less than this of its information. The coordinates
 # change again if less than that is left of the first information, in some direction.
 _LEFT_BY_OTHERS, _FADED = 1e-11, 1e-6
@@ -82,9 +83,7 @@ def maximise(pool: Pool, x: Array, names: Sequence[str], of: Likelihood, start: 
     )
 
 
-def _evaluate(
-    pool: Pool, own: Callable[[Array], tuple[float, Array, Array]], beta: Array
-) -> _Point | None:
+def _evaluate(pool: Pool, own: Parts, beta: Array) -> _Point | None:
     """None if it is not finite at some site."""
     with np.errstate(all="ignore"):
         parts = [np.asarray(part, float) for part in own(beta)]

@@ -1,6 +1,5 @@
 """Generalized linear models and the stratified Cox model. statsmodels gives each site's part."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -15,7 +14,7 @@ from torch_lcc.protocol.analysis.formulas import Factor
 from torch_lcc.stats import discrimination
 from torch_lcc.stats.design import Design, complete, design_of, numbers
 from torch_lcc.stats.disclosure import is_small
-from torch_lcc.stats.newton import maximise
+from torch_lcc.stats.newton import Parts, maximise
 from torch_lcc.stats.results import HIDDEN, AnalysisError, Pool, Result, Z
 from torch_lcc.stats.small_cells import categories_of, cells_of
 from torch_lcc.tables import Array
@@ -28,7 +27,6 @@ _FAMILIES = {
     "binomial": families.Binomial,
     "poisson": families.Poisson,
 }
-Parts = Callable[[Array], tuple[float, Array, Array]]
 
 
 def glm(pool: Pool, model: Glm, frame: pd.DataFrame) -> Result:

@@ -137,6 +137,7 @@ class Responder(Endpoint):
         self._stream.write(buffers)
 
     def _delay(self) -> None:
+        """The benchmarks' baselines override this."""
         self._job.conduct.delay(self._exchange)
 
     def _answer(self, task: Task) -> Frame:

@@ -8,7 +8,8 @@ from typing import Any
 from torch_lcc.protocol.analysis.analyses import KINDS, Analysis
 from torch_lcc.protocol.analysis.fields import Fields
 from torch_lcc.protocol.analysis.variables import Variables, parse_variables, spelling
-from torch_lcc.protocol.mistakes import Mistake, Place, tomllib
+from torch_lcc.protocol.document import tomllib
+from torch_lcc.protocol.mistakes import Mistake, Place
 
 VERSION, MIN_CELL, _MOST_ANALYSES = 1, 5, 100
 _KEYS = "variables by family formula offset robust time event times"
