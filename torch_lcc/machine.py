@@ -1,8 +1,6 @@
 """A process's memory: running out of it, and what the C library does with what is freed."""
 
-import contextlib
 import ctypes
-from collections.abc import Iterator
 from functools import cache
 
 # Only glibc takes the hints below; with another C library they do nothing.
@@ -35,13 +33,3 @@ def return_freed() -> None:
 def same_bytes(first: int, second: int, size: int) -> bool:
     """Whether two addresses hold the same bytes: faster than `torch.equal`, and in one thread."""
     return not _libc.memcmp(ctypes.c_void_p(first), ctypes.c_void_p(second), ctypes.c_size_t(size))
-
-
-@contextlib.contextmanager
-def unless_out_of_memory() -> Iterator[None]:
-    """Leave the block quietly if memory runs out in it."""
-    try:
-        yield
-    except (RuntimeError, MemoryError) as error:
-        if not is_out_of_memory(error):
-            raise

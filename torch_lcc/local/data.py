@@ -8,7 +8,7 @@ import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -186,11 +186,8 @@ def _collate(items: list[Any]) -> Any:
 
 def is_pair(data: object) -> bool:
     """Whether a site's data is a pair of inputs and targets."""
-    return isinstance(data, tuple | list) and len(data) == 2 and all(map(_is_array, data))
-
-
-def _is_array(x: object) -> bool:
-    return is_table(x) or hasattr(x, "shape")
+    pair = isinstance(data, tuple | list) and len(data) == 2
+    return pair and all(is_table(x) or hasattr(x, "shape") for x in cast(Any, data))
 
 
 def check_form(data: Any) -> None:
@@ -215,7 +212,7 @@ def check_form(data: Any) -> None:
             "data must be a map-style Dataset, or a pair (inputs, targets) of tensors, arrays or "
             f"DataFrames; got {type(data).__name__}. The site draws its own batches."
         )
-    elif isinstance(data, tuple | list) and len(data) < 5 and any(map(_is_array, data)):
+    elif isinstance(data, tuple | list) and 0 < len(data) < 5 and hasattr(data[0], "shape"):
         warn(
             "data is no pair of tensors, arrays or DataFrames, so it is read as a Dataset, with "
             "each entry as one row. If each has a part of every row, give a TensorDataset."

@@ -22,8 +22,10 @@ ALIKE = "So they compute different losses, and their sum is not the pooled one. 
 
 def warn_of_differences(asker: Asker, net: object) -> None:
     """Sites are compared once, when each is first there, and `net` again whenever it changes."""
+    if not isinstance(net, nn.Module):
+        raise TypeError(f"net must be an nn.Module, got {type(net).__name__}")
     sites = {name: own for name, own in asker.present().items() if isinstance(own, LossKind)}
-    if len(sites) < 2 or not isinstance(net, nn.Module):
+    if len(sites) < 2:
         return
     shared = sorted(set.intersection(*(set(own.masked) for own in sites.values())))
     wanted = [name.removeprefix(_MODEL) for name in shared if name.startswith(_MODEL)]

@@ -97,8 +97,7 @@ class LossQuery(SumQuery):
     def run(cls, asker: "Asker", *args: Any) -> Tensor:
         from torch_lcc.queries.comparison import of_all
 
-        if (net := args[0]) is None:
-            raise TypeError("net must be an nn.Module, got None")
+        (net,) = args
         call, reduction = asker.call(net=net, trains=torch.is_grad_enabled()), ""
 
         def segments(sites: Descriptions) -> list[Segment]:

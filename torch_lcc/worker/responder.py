@@ -1,7 +1,8 @@
 """What every worker does with requests: keep the newest, compute and reply."""
 
+import contextlib
 import socket
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,7 +13,6 @@ from torch import Tensor
 from torch_lcc import machine
 from torch_lcc.field.packed import Packed, words_of
 from torch_lcc.field.tensor import FieldTensor
-from torch_lcc.machine import unless_out_of_memory
 from torch_lcc.net import tls
 from torch_lcc.net.endpoint import Endpoint
 from torch_lcc.net.stream import Stream
@@ -152,3 +152,13 @@ class Responder(Endpoint):
 
 def _reason(error: Exception) -> str:
     return "no memory for the computation" if machine.is_out_of_memory(error) else str(error)[:300]
+
+
+@contextlib.contextmanager
+def unless_out_of_memory() -> Iterator[None]:
+    """Leave the block quietly if memory runs out in it."""
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if not machine.is_out_of_memory(error):
+            raise

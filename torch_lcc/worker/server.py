@@ -12,13 +12,12 @@ from torch_lcc.field.packed import packed
 from torch_lcc.field.primes import Field
 from torch_lcc.field.tensor import FieldTensor, joined
 from torch_lcc.launch.keys import Identity
-from torch_lcc.machine import unless_out_of_memory
 from torch_lcc.net import processes
 from torch_lcc.program import format, interpreter
 from torch_lcc.protocol import frames
 from torch_lcc.protocol.frames import Header, Kind
 from torch_lcc.protocol.programs import Request, read_bundles
-from torch_lcc.worker.responder import JobState, Responder, Task, conduct_for
+from torch_lcc.worker.responder import JobState, Responder, Task, conduct_for, unless_out_of_memory
 
 # So many names fit a note.
 _MAX_NAMED = 100
