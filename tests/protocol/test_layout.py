@@ -165,7 +165,8 @@ def test_a_blindings_noise_is_normal():
 def test_the_sums_for_moments_show_nothing_of_how_the_rows_are_split(column, data):
     x, cut = torch.tensor(column, dtype=torch.float64), data.draw(st.integers(1, len(column) - 1))
     layout = Layout(moments._segments((1,)), [0] * 3, 2, 2)
-    reading = summed(layout, [moments._power_sums(own.split(3), 1) for own in (x[:cut], x[cut:])])
+    parts = [moments._power_sums(own.split(3), 1, None) for own in (x[:cut], x[cut:])]
+    reading = summed(layout, parts)
     whole = [
         int(Fraction(value) * 2**moments._FRACTION_BITS) for value in column if not np.isnan(value)
     ]

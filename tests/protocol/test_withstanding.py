@@ -221,7 +221,7 @@ def test_a_colluding_worker_cannot_forge_a_sites_share_for_another(tmp_path, mon
         )
         letter = sealing.HPKE.decrypt(bytes(own[:144]), keys[1]._private, mine)
         others[:160] = sealing.HPKE.encrypt(letter, public[2], theirs) + bytes(16)
-        cipher = sealing._cipher(letter[:32], bytes(16), request.digest)
+        cipher = sealing._cipher(letter[:32], bytes(16), request.digest, sealing.SHARE)
         others[160:] = cipher.encrypt(bytes(12), bytes(len(others) - 176), None)
         with pytest.raises(lcc.ClusterError, match=r"2: failed.*basel is not for this request"):
             hq.relay(request, shares)
