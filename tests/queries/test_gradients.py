@@ -126,7 +126,7 @@ def test_a_custom_loss_over_a_dataset_of_ragged_items(tmp_path):
     net = nn.Sequential(nn.Embedding(9, 4, sparse=True), nn.Linear(4, 9))
     data = {
         site: [torch.randint(9, (n,)) for n in sizes]
-        for site, sizes in (("a", [2, 7, 4]), ("b", [3] * 5))
+        for site, sizes in (("a", [2, 7, 4, 3, 6]), ("b", [3] * 5))
     }
 
     def loss(net, batch):
