@@ -3,7 +3,9 @@
 import copy
 import io
 import json
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -25,7 +27,7 @@ from tests.peer.running import (
     worst_gradient,
 )
 from tests.studies.running import pooled, rows
-from tests.timing import SILENT
+from tests.timing import LONG, SILENT
 from torch_lcc.faults import Garble, Lie
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -264,6 +266,46 @@ def test_a_model_with_buffers_can_be_compiled_whole_exported_and_mapped(study):
         nets = study.run(script)
     assert identical(nets)
     assert nets[0][0].num_batches_tracked == 2
+
+
+@pytest.mark.parametrize("work", ["compile", "export"])
+def test_buffers_are_pooled_while_another_thread_compiles(study, work):
+    """Torch's flags for that are the whole process's. Here they go up during a pass."""
+    net, data = nn.Sequential(nn.BatchNorm1d(4), mlp()), list(rows([8, 8, 8]).values())
+    begun, done, compiling = threading.Event(), threading.Event(), []
+
+    def hold(graph, *_):
+        begun.set()
+        assert done.wait(LONG)
+        return graph
+
+    def elsewhere():
+        if work == "compile":
+            return torch.compile(lambda x: x + 1, backend=hold)(torch.ones(1))
+        layer = nn.Tanh()
+        layer.register_forward_pre_hook(lambda *_: hold(None))
+        return torch.export.export(layer, (torch.ones(1),), strict=False)
+
+    def begin(*_):
+        compiling.append(pool.submit(elsewhere))
+        assert begun.wait(LONG)
+
+    def script(peer):
+        own, (x, y) = copy.deepcopy(net), data[peer.index]
+        peer.synchronize(own)
+        if peer.index == 0:
+            own[0].register_forward_pre_hook(begin)
+            loss = F.cross_entropy(own(x), y)
+            done.set()
+            compiling[0].result(LONG)
+        peer.all_reduce(1)
+        (loss if peer.index == 0 else F.cross_entropy(own(x), y)).backward()
+        return own[0].running_mean
+
+    with ThreadPoolExecutor(1) as pool:
+        means = study.run(script)
+    true = torch.cat([x for x, _ in data]).double().mean(0) / 10
+    assert all(error(mean, true) < 1e-5 for mean in means)
 
 
 def test_local_heads_may_differ_in_shape(study):

@@ -10,12 +10,11 @@ from torch import Tensor, nn
 from torch_lcc.errors import UnsupportedError
 from torch_lcc.local.model import BATCH_NORMS
 from torch_lcc.peer.lookups import Lookups
-from torch_lcc.peer.torch_internals import is_persistent
+from torch_lcc.peer.torch_internals import is_exported, is_persistent
 from torch_lcc.protocol.profile import Architecture
 from torch_lcc.torch_internals import is_functorch_wrapped
 
 _COUNT = "num_batches_tracked"
-_is_exporting = getattr(torch.compiler, "is_exporting", bool)
 
 
 class Buffer(NamedTuple):
@@ -176,20 +175,20 @@ class SharedModel:
         places = {name: self.buffers[name] for name in names}
 
         def enter(inputs: Any) -> None:
-            if torch.compiler.is_compiling() and _is_exporting():
+            if is_exported():
                 return
             self._on_forward()
             if isinstance(module, BATCH_NORMS) and module.training and inputs:
                 self.rows = inputs[0].shape[0]
             # A compiled graph cannot branch on values, so the next sum compares those.
-            kept = self._unsure if torch.compiler.is_compiling() else copies
+            kept = self._unsure if torch.compiler.is_dynamo_compiling() else copies
             for name, (owner, attribute) in places.items():
                 x = getattr(owner, attribute, None)
                 if x is not None and name not in self._changed and name not in self._unsure:
                     kept[name] = _Earlier(x, x.detach().clone())
 
         def leave(_: object) -> None:
-            if not torch.compiler.is_compiling():
+            if not torch.compiler.is_dynamo_compiling():
                 self._note_changes(copies)
 
         self._hooks.append(module.register_forward_pre_hook(_Hook(enter), prepend=True))

@@ -112,3 +112,14 @@ def _stack(frame: FrameType | None) -> Iterator[FrameType]:
 def is_persistent(module: nn.Module, buffer: str) -> bool:
     """Whether a module's own buffer is part of its `state_dict`."""
     return buffer not in module._non_persistent_buffers_set
+
+
+def is_exported() -> bool:
+    """Whether `torch.export` is tracing the caller.
+
+    `torch.compiler.is_exporting` is also true on other threads, and in some releases whenever
+    `torch.compile` traces it.
+    """
+    if torch.compiler.is_dynamo_compiling():
+        return getattr(torch.compiler, "_is_exporting_flag", False)
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
