@@ -102,6 +102,14 @@ def test_the_coordinator_hears_the_same(tmp_path_factory, tables):
     assert views[0] == views[1]
 
 
+@pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.parametrize("mark", [-(2**63), 2**64 - 1])
+def test_the_integers_that_pandas_2_may_take_for_blanks_are_always_blank(mark, options):
+    for more in ("2", "NA", "1.5", "?"):
+        column = pd.read_csv(io.StringIO(f"a\n7\n{mark}\n{more}"), sep=";", **options)["a"]
+        np.testing.assert_array_equal(cells.read(column, "", [])[:2], [7, np.nan])
+
+
 def test_cells_mean_what_the_manual_says_and_the_site_is_told():
     column, notes = ["38.5", "38,5", " 3.85E1", "Yes", "FALSE", "1,500", "?", "", None, b"7"], []
     found = cells.read(pd.Series(column), "column 'a'", notes)

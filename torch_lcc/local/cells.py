@@ -22,6 +22,8 @@ _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)", r
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 # Beyond this, an integer that pandas read as a float may have been rounded otherwise.
 _EXACT = 2**53
+# pandas 2 reads these as blanks or as numbers, depending on the column's other cells.
+_BLANKS = [str(-(2**63)), str(2**64 - 1)]
 
 
 def is_inferred(values: Any) -> bool:
@@ -58,8 +60,8 @@ def read(values: Any, what: str, notes: list[str]) -> NDArray[np.float64]:
         each = (known.get(cell, np.nan) if isinstance(cell, str) else cell for cell in cells)
         found = np.fromiter(each, float, len(cells)).reshape(values.shape)
         strange, doubtful = len(texts - known.keys() - {""}), any(map(_THOUSANDS.fullmatch, texts))
-    missing = int(np.isnan(found).sum())
-    if strange or missing > found.size / 2:
+    found = np.where(np.isin(found, [*_parsed(_BLANKS).values()]), np.nan, found)
+    if (missing := int(np.isnan(found).sum())) > found.size / 2 or strange:
         notes.append(f"{missing:,} of {found.size:,} cells in its {what} are blank or no number")
     if doubtful:
         notes.append(f"a comma in its {what} is taken for a decimal point, so 1,500 is 1.5")
