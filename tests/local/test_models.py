@@ -217,6 +217,7 @@ def test_state_that_differs_from_the_pooled_is_named(tmp_path, peers, make, at_a
             peers.run(training(net, data, steps=1))
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="this torch has no TorchScript")
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_a_scripted_model_gets_its_gradient_with_and_without_privacy(tmp_path, noiseless):  # noqa: F811
     net, data = around(nn.Linear(4, 8)), rows([9, 4])

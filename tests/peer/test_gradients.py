@@ -125,7 +125,7 @@ def test_checkpointing_makes_one_sum_when_the_outermost_pass_ends(study, how):
         return worst_gradient(own, pooled_gradients(net, data)), handle.state_dict()["step"]
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "None of the inputs")
+        warnings.filterwarnings("ignore", "None of the inputs|.*torch.cpu.amp.autocast")
         assert all(gap < 1e-5 and steps == 1 for gap, steps in study.run(script))
 
 
@@ -258,7 +258,8 @@ def test_a_model_with_buffers_can_be_compiled_whole_exported_and_mapped(study):
         if peer.all_reduce(1) and peer.index == 0:
             state = {name: value[None] for name, value in own.eval().state_dict().items()}
             mapped = torch.vmap(lambda state: torch.func.functional_call(own, state, x))(state)
-            assert mapped[0].allclose(torch.export.export(own, (x,)).module()(x), atol=1e-6)
+            exported = torch.export.export(own, (x,), strict=False).module()
+            assert mapped[0].allclose(exported(x), atol=1e-6)
         return own
 
     with warnings.catch_warnings():
@@ -418,7 +419,8 @@ def test_a_run_resumes_bit_for_bit_from_the_handles_state(study):
         handle, optimizer = peer.synchronize(own, len(x)), torch.optim.Adam(own.parameters(), 0.1)
         parts = (own, optimizer, handle)
         if peer.index in saved:
-            for part, state in zip(parts, torch.load(io.BytesIO(saved[peer.index])), strict=True):
+            states = torch.load(io.BytesIO(saved[peer.index]), weights_only=True)
+            for part, state in zip(parts, states, strict=True):
                 part.load_state_dict(state)
         while (step := handle.state_dict()["step"]) < 8:
             if step == 5:

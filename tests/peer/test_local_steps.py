@@ -147,7 +147,7 @@ def test_a_run_resumes_bit_for_bit_between_rounds_and_within_one(study, method, 
         handle = peer.synchronize(own, len(x), every=4, **method)
         parts = (handle, own, optimizer := torch.optim.Adam(own.parameters(), 0.01))
         if peer.index in saved:
-            first, states = at, torch.load(io.BytesIO(saved[peer.index]))
+            first, states = at, torch.load(io.BytesIO(saved[peer.index]), weights_only=True)
             for part, state in zip(parts, states, strict=True):
                 part.load_state_dict(state)
         for step in range(first, 11):

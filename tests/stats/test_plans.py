@@ -18,6 +18,7 @@ from torch_lcc.protocol.analysis.plan import AnalysisPlan, parse_plan
 from torch_lcc.protocol.mistakes import explained
 
 STORED = ROOT / "tests/protocol/format_2"
+BEFORE_TOML_1_1 = pytest.mark.skipif(document.tomllib.__name__ == "tomli", reason="it is valid")
 TEXT = (STORED / "plan.toml").read_text("utf-8")
 VARIABLES = parse_plan(TEXT).variables
 
@@ -48,7 +49,7 @@ def test_the_stored_plan_and_its_agreement_keep_their_fingerprint():
         ('["no", "yes"]', '["no", yes]', "must be in quotes"),
         ('["no", "yes"]', '["no" "yes"]', "comma is missing"),
         ("min = 18,", "min = 18", "comma is missing"),
-        ("max = 110", "max = 110,", "a comma too many"),
+        pytest.param("max = 110", "max = 110,", "a comma too many", marks=BEFORE_TOML_1_1),
         ("max = 110 }", "max = 110", "closed on its own line"),
         ("[180, 365]", "[180, 365", "bracket is not closed"),
         ("[variables]", "[variables", "bracket is not closed"),

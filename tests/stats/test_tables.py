@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 def test_a_table_is_the_pooled_one(pooled, rows):
     table = pooled(stats.table, rows, ["age", "stamp", "dose", "stage"], by="sex").table
     table = table.set_index(["variable", "level", "group"]).sort_index()
-    for group, own in (("(all)", rows), *rows.groupby("sex")):
+    for group, own in (("(all)", rows), *rows.groupby("sex", observed=True)):
         assert table["count"]["(all)", "", group] == len(own)
         for level, count in own.stage.value_counts().items():
             assert table.percent["stage", level, group] == pytest.approx(100 * count / len(own))
@@ -106,7 +106,7 @@ def test_with_censoring_only_at_the_end_a_life_table_is_kaplan_and_meiers(pooled
     result = pooled(
         stats.survival, frame, time="days", event="ill", times=times, by="sex", min_cell=1
     )
-    for name, own in frame.groupby("sex"):
+    for name, own in frame.groupby("sex", observed=True):
         curve, ours = SurvfuncRight(own.days, own.ill), result.table[result.table.group == name]
         ours = ours.set_index("time").loc[curve.surv_times]
         assert np.allclose([ours.survival, ours.std_error], [curve.surv_prob, curve.surv_prob_se])

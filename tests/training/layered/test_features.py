@@ -235,11 +235,14 @@ def test_what_is_unsupported_is_named(small, api):
     model, x = mlp(), torch.randn(9, 5)
     coded = (lcc.offload if api == "offload" else lcc.LCCDataParallel)(model, small)
     model = model if api == "offload" else coded
-    for use, words in [
-        (torch.jit.trace, "torch.jit.trace"),
+    scripting = [
+        (lambda model, x: torch.jit.trace(model, x), "torch.jit.trace"),
         (lambda model, _: torch.jit.script(model), "TorchScript"),
+    ]
+    for use, words in [
+        *(scripting if hasattr(torch.jit, "script") else ()),
         (lambda model, _: torch.fx.symbolic_trace(nn.Sequential(model)), "torch.fx"),
-        (lambda model, x: torch.export.export(model, (x,)), "torch.export"),
+        (lambda model, x: torch.export.export(model, (x,), strict=False), "torch.export"),
         (lambda model, x: torch.vmap(model)(x), "torch.func"),
         (nested, "nested"),
         (dual, "forward-mode"),
