@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch._prims_common import suggest_memory_format as memory_format
 from torch._subclasses.fake_tensor import FakeTensor
+from torch._subclasses.functional_tensor import FunctionalTensor
 from torch.autograd import Variable, forward_ad
 from torch.nn.modules.loss import _Loss as LossLayer
 from torch.nn.utils._expanded_weights import ExpandedWeight
@@ -25,6 +26,7 @@ from torch_lcc.torch_internals import is_functorch_wrapped
 __all__ = [
     "ExpandedWeight",
     "FakeTensor",
+    "FunctionalTensor",
     "LossLayer",
     "function_modes",
     "memory_format",

@@ -32,7 +32,7 @@ from torch_lcc.training.layered.usage import Usage
 from torch_lcc.training.planning import Options
 from torch_lcc.training.rows import Rows
 from torch_lcc.training.scales import Table
-from torch_lcc.training.torch_internals import ExpandedWeight, FakeTensor
+from torch_lcc.training.torch_internals import ExpandedWeight, FakeTensor, FunctionalTensor
 
 
 class Layered:
@@ -92,7 +92,11 @@ class Layered:
         for found, feature, advice in (
             (torch.jit.is_tracing(), "torch.jit.trace", _TRACING),
             (any(issubclass(kind, Proxy) for kind in kinds), "torch.fx tracing", _TRACING),
-            (FakeTensor in kinds, "torch.export and tracing with fake tensors", _TRACING),
+            (
+                kinds & {FakeTensor, FunctionalTensor},
+                "torch.export and tracing with fake tensors",
+                _TRACING,
+            ),
             (
                 ExpandedWeight in kinds,
                 "expanded weights",
