@@ -76,7 +76,9 @@ USES = {
 
 
 @pytest.mark.parametrize("name", USES)
-def test_another_default_device_changes_no_result(cluster, tmp_path, name):
+def test_another_default_device_changes_no_result(cluster, tmp_path, name, request):
+    # In older torch, what set_default_device(None) leaves there breaks other libraries.
+    request.addfinalizer(vars(torch._GLOBAL_DEVICE_CONTEXT).clear)
     run = USES[name](cluster, tmp_path)
     torch.set_default_device("meta")
     try:
