@@ -16,7 +16,7 @@ import torch
 from torch import nn
 
 import torch_lcc as lcc
-from tests.helpers import share
+from tests.helpers import ROOT, share
 from tests.peer.running import Peers
 from torch_lcc import cli, worker
 
@@ -255,6 +255,17 @@ def test_types_keep_their_kinds(find):
     # A pickled model or setting names its classes by these paths.
     for module in (lcc.nn, lcc.faults):
         assert {getattr(module, name).__module__ for name in module.__all__} == {module.__name__}
+
+
+def test_values_that_release_0_2_0_pickled_beside_a_checkpoint_open():
+    saved = torch.load(ROOT / "tests/pickled_0.2.0.pt", weights_only=False)
+    assert saved["dp"] == lcc.DifferentialPrivacy(
+        epsilon=3, delta=1e-5, clip=1, steps=150, rows=900
+    )
+    assert [x.item() for x in saved["moments"]] == [9, 1.5, 0.5]
+    assert (saved["step"].used, saved["step"].rounds) == ({1, 2}, 4)
+    assert saved["call"].sites == {"a", "b"}
+    assert saved["faults"] == {1: lcc.faults.Slow(0.5), 2: lcc.faults.Lie()}
 
 
 @pytest.mark.parametrize("command", COMMANDS)
