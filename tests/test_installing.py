@@ -85,8 +85,8 @@ def test_the_readmes_examples_run_after_installing(source, environment, tmp_path
     analysis = f"torch-lcc run --local $CLONE/examples/hospitals/plan.toml --data {files} --out out"
     if way == "folder":  # It comes first, so no extra is there yet.
         (tmp_path / "train.py").write_text(blocks(README, "python")[0])
-        correct = re.findall(r"of 600: (\d+)", shell(f"PYTHONUNBUFFERED= {launch}"))
-        assert [int(count) > 500 for count in correct] == [True] * 3
+        (correct,) = re.findall(r"of 600: (\d+)", shell(launch))
+        assert int(correct) > 500
         assert 'pip install ".[stats]"' in shell(f"! {analysis} 2>&1")
     elif way in ("wheel", "git"):
         output = shell(launch.replace("train.py", "$CLONE/examples/peers.py --steps 40"))

@@ -30,7 +30,7 @@ def test_the_programs_run_under_torchrun(tmp_path):
     for number, program in enumerate(programs):
         jobs += ["--", 3, script(folder, program, f"{number}.py")]
     modules = "sklearn.datasets torch.utils.tensorboard opacus"
-    environment = {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": "lo", "PYTHONUNBUFFERED": ""}
+    environment = {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": "lo"}
     output = python("-m", "tests.peer.torchrun", modules, *jobs, cwd=folder, **environment)
 
     assert float(re.search(r"3 peers: ([\d.]+)%", output)[1]) > 92
@@ -46,10 +46,11 @@ def test_the_programs_run_under_torchrun(tmp_path):
     assert max(map(error, peers[0], ddp)) < 1e-5
     assert all(all(map(torch.equal, other, peers[0])) for other in peers)
 
-    assert [int(x) > 500 for x in re.findall(r"of 600: (\d+)", output)] == [True] * 3
-    private = re.findall(r"of 3000: (\d+) at epsilon ([\d.]+)", output)
-    assert len(private) == 3
-    assert all(int(correct) > 1500 and 2.9 < float(spent) <= 3 for correct, spent in private)
+    (correct,) = re.findall(r"of 600: (\d+)", output)
+    assert int(correct) > 500
+    ((correct, spent),) = re.findall(r"of 3000: (\d+) at epsilon ([\d.]+)", output)
+    assert int(correct) > 1500
+    assert 2.9 < float(spent) <= 3
 
 
 def test_a_cheat_reads_a_row_in_the_two_steps_that_the_threat_model_gives():
