@@ -1,5 +1,6 @@
 import contextlib
 import copy
+import itertools
 import json
 import os
 import re
@@ -124,9 +125,21 @@ def capped(pids, spare):
             resource.prlimit(pid, resource.RLIMIT_AS, (resource.RLIM_INFINITY,) * 2)
 
 
+def _own_ports(size=1500):
+    """A block for each of pytest's processes, below the ports that the kernel hands out."""
+    first = 20_000 + int(os.getenv("PYTEST_XDIST_WORKER", "gw0")[2:]) % 8 * size
+    return itertools.islice(itertools.cycle(range(first, first + size)), os.getpid() % size, None)
+
+
+_PORTS = _own_ports()
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as sock:
-        return sock.getsockname()[1]
+    """One that no other call, and no outgoing connection, takes before the test listens on it."""
+    for port in itertools.islice(_PORTS, 100):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise OSError("no port is free")
 
 
 def script(folder, text, name="script.py"):
